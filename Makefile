@@ -1,0 +1,44 @@
+# Every target sets up what it needs in .venv. Only Python 3.11 or later is required.
+PYTHON ?= python3
+BIN := .venv/bin
+
+export AWS_EC2_METADATA_DISABLED := true
+
+.PHONY: demo test lint test-verbs interop soak bench clean
+.PRECIOUS: .venv/has-%
+
+demo: .venv/has-cli
+	@$(BIN)/s3rdma demo $(if $(FILE),"$(FILE)")
+
+test: .venv/has-test
+	$(BIN)/pytest -q -n auto
+
+lint: .venv/has-lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+test-verbs: .venv/has-test
+	$(BIN)/python -m interop.verbs $(ARGS)
+
+interop: .venv/has-test
+	$(BIN)/python -m interop.servers $(ARGS)
+
+soak: .venv/has-test
+	$(BIN)/python -m tests.faults.soak $(ARGS)
+
+bench: .venv/has-bench
+	$(BIN)/python -m benchmarks $(ARGS)
+
+clean:
+	rm -rf .venv .cache dist
+
+$(BIN)/python:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed: set PYTHON=")'
+	$(PYTHON) -m venv .venv
+
+# .venv/has-test records that the extra "test" is installed.
+.venv/has-%: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable '.[$*]'
+	@touch $@
