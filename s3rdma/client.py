@@ -1,0 +1,497 @@
+"""The public verbs. They check their arguments, and leave the work to the layers below."""
+
+from __future__ import annotations
+
+import builtins
+from collections.abc import AsyncIterable, AsyncIterator, Iterable, Mapping
+from contextlib import asynccontextmanager
+from dataclasses import fields
+from functools import partial
+from typing import IO, Any, Literal, Self
+
+import httpx
+
+from s3rdma._arguments import (
+    check_bucket,
+    check_callback,
+    check_choice,
+    check_integer,
+    check_key,
+    check_keys,
+    check_ranges,
+    check_text,
+    check_upload,
+)
+from s3rdma._buffers import Buffer, flat_view
+from s3rdma._options import (
+    MAX_PARTS,
+    AddressingStyle,
+    BotoCredentials,
+    ChecksumName,
+    Options,
+    RdmaMode,
+    Verify,
+)
+from s3rdma._rdma_settings import RdmaSettings
+from s3rdma.models import (
+    BucketInfo,
+    ListedPart,
+    ListEntry,
+    MultipartUpload,
+    ObjectInfo,
+    Stats,
+    TransferResult,
+    UploadedPart,
+)
+from s3rdma.s3 import buckets, multipart, objects
+from s3rdma.s3.headers import build_headers
+from s3rdma.transfer import copying, download, spaces, uploads
+from s3rdma.transfer.download_file import download_file
+from s3rdma.transfer.engine import Engine
+from s3rdma.transfer.lifetime import Lifetime
+from s3rdma.transfer.local_files import PathLike, check_path
+from s3rdma.transfer.parts import check_and_complete, send_buffer
+from s3rdma.transfer.reader import Reader
+from s3rdma.transfer.stream import ObjectStream, open_stream
+from s3rdma.transfer.tally import Progress
+from s3rdma.transfer.upload import Upload
+from s3rdma_signing import Credentials
+
+Headers = Mapping[str, str] | None
+
+
+class Client:
+    """An asyncio S3 client. Make one, share it, and close it with `async with` or `aclose`.
+
+    `endpoint_url`, `region`, `profile`, `credentials`, `addressing_style`, `verify` and proxies
+    resolve as in boto3 when left out. docs/api.md describes every option.
+
+    Options that verbs have in common: `headers` adds request headers, such as those for
+    encryption or tags. `if_match` and `if_none_match` take an ETag, or "*". `progress` is called
+    on the loop with the size of each range or part that has been moved.
+    """
+
+    def __init__(
+        self,
+        endpoint_url: str | None = None,
+        *,
+        region: str | None = None,
+        profile: str | None = None,
+        credentials: Credentials | BotoCredentials | None = None,
+        anonymous: bool = False,
+        addressing_style: AddressingStyle | None = None,
+        verify: Verify | None = None,
+        rdma: RdmaMode = "auto",
+        rdma_settings: RdmaSettings | None = None,
+        require_rdma: bool = False,
+        rdma_threshold: int = 1 << 20,
+        part_size: int = 8 << 20,
+        max_concurrency: int = 16,
+        memory_limit: int = 512 << 20,
+        checksum: ChecksumName | None = "crc32c",
+        max_attempts: int = 5,
+        connect_timeout: float | None = 10.0,
+        read_timeout: float | None = 60.0,
+        transport: httpx.AsyncBaseTransport | None = None,
+    ) -> None:
+        given = locals()
+        self._lifetime = Lifetime(Options(**{f.name: given[f.name] for f in fields(Options)}))
+
+    async def __aenter__(self) -> Self:
+        await self._lifetime.reopen()
+        return self
+
+    async def __aexit__(self, *exc_info: object) -> None:
+        await self.aclose()
+
+    async def aclose(self) -> None:
+        """Close every connection, and revoke all registered memory."""
+        await self._lifetime.aclose()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        options = self._lifetime.options
+        return partial(
+            type(self), **{f.name: getattr(options, f.name) for f in fields(options)}
+        ), ()
+
+    @property
+    def stats(self) -> Stats:
+        """The totals so far, as a snapshot."""
+        engine = self._lifetime.engine
+        return Stats() if engine is None else engine.stats()
+
+    async def put(
+        self,
+        bucket: str,
+        key: str,
+        data: Buffer | IO[bytes] | Iterable[bytes] | AsyncIterable[bytes],
+        *,
+        content_type: str | None = None,
+        content_encoding: str | None = None,
+        metadata: Headers = None,
+        if_match: str | None = None,
+        if_none_match: str | None = None,
+        headers: Headers = None,
+        progress: Progress | None = None,
+    ) -> TransferResult:
+        """Store `data`: in one PUT up to `part_size`, and above it in parallel parts.
+
+        A buffer is sent with no copy, and must not change until the call returns. A file is read
+        from its position. If the call raises, the key holds the old object or the new, whole.
+        """
+        merged = build_headers(
+            headers,
+            metadata,
+            content_type=content_type,
+            content_encoding=content_encoding,
+            if_match=if_match,
+            if_none_match=if_none_match,
+        )
+        engine = await self._engine_for(bucket, key, progress)
+        return await Upload(engine, bucket, key, merged, engine.tally(progress)).put(data)
+
+    async def upload_file(
+        self,
+        path: PathLike,
+        bucket: str,
+        key: str,
+        *,
+        content_type: str | None = None,
+        content_encoding: str | None = None,
+        metadata: Headers = None,
+        if_match: str | None = None,
+        if_none_match: str | None = None,
+        headers: Headers = None,
+        progress: Progress | None = None,
+    ) -> TransferResult:
+        """Store a file, within `memory_limit`. One that changes meanwhile is not stored."""
+        merged = build_headers(
+            headers,
+            metadata,
+            content_type=content_type,
+            content_encoding=content_encoding,
+            if_match=if_match,
+            if_none_match=if_none_match,
+        )
+        engine = await self._engine_for(bucket, key, progress)
+        upload = Upload(engine, bucket, key, merged, engine.tally(progress))
+        return await upload.put_file(check_path(path))
+
+    async def get(
+        self,
+        bucket: str,
+        key: str,
+        offset: int = 0,
+        length: int | None = None,
+        *,
+        version_id: str | None = None,
+        if_match: str | None = None,
+        if_none_match: str | None = None,
+        headers: Headers = None,
+        progress: Progress | None = None,
+    ) -> bytes:
+        """Read `length` bytes from `offset`, or as many as there are, all from one version.
+
+        Up to `part_size` it takes one request. The path that the bytes took is in `stats`.
+        """
+        merged = build_headers(headers, if_match=if_match, if_none_match=if_none_match)
+        engine = await self._engine_for(bucket, key, progress)
+        reader = Reader(engine, bucket, key, offset, length, version_id, merged, progress)
+        return await download.read_bytes(reader)
+
+    async def get_into(
+        self,
+        bucket: str,
+        key: str,
+        buffer: Buffer,
+        offset: int = 0,
+        length: int | None = None,
+        *,
+        version_id: str | None = None,
+        if_match: str | None = None,
+        if_none_match: str | None = None,
+        headers: Headers = None,
+        progress: Progress | None = None,
+    ) -> TransferResult:
+        """Read as `get` does, into the start of a writable, contiguous buffer.
+
+        The result's `size` is how much was read. If the call raises, the buffer may be part-filled.
+        """
+        merged = build_headers(headers, if_match=if_match, if_none_match=if_none_match)
+        engine = await self._engine_for(bucket, key, progress)
+        reader = Reader(engine, bucket, key, offset, length, version_id, merged, progress)
+        with flat_view(buffer, writable=True) as view:
+            return await download.read_into(reader, view, length)
+
+    async def get_ranges(
+        self,
+        bucket: str,
+        key: str,
+        ranges: Iterable[tuple[int, int]],
+        *,
+        version_id: str | None = None,
+        if_match: str | None = None,
+        headers: Headers = None,
+        progress: Progress | None = None,
+    ) -> builtins.list[bytes]:
+        """Read `(offset, length)` pairs from one version. Ranges within 256 KiB share a request."""
+        merged = build_headers(headers, if_match=if_match)
+        engine = await self._engine_for(bucket, key, progress)
+
+        def new_reader(offset: int, length: int) -> Reader:
+            return Reader(engine, bucket, key, offset, length, version_id, merged, progress)
+
+        return await download.read_ranges(
+            new_reader, check_ranges(ranges), engine.options.part_size
+        )
+
+    @asynccontextmanager
+    async def stream(
+        self,
+        bucket: str,
+        key: str,
+        offset: int = 0,
+        length: int | None = None,
+        *,
+        version_id: str | None = None,
+        if_match: str | None = None,
+        if_none_match: str | None = None,
+        headers: Headers = None,
+        progress: Progress | None = None,
+    ) -> AsyncIterator[ObjectStream]:
+        """Read in order, a few chunks ahead: `async with ... as chunks: async for c in chunks`."""
+        merged = build_headers(headers, if_match=if_match, if_none_match=if_none_match)
+        engine = await self._engine_for(bucket, key, progress)
+        reader = Reader(engine, bucket, key, offset, length, version_id, merged, progress)
+        async with open_stream(reader) as chunks:
+            yield chunks
+
+    async def download_file(
+        self,
+        bucket: str,
+        key: str,
+        path: PathLike,
+        *,
+        version_id: str | None = None,
+        if_match: str | None = None,
+        if_none_match: str | None = None,
+        headers: Headers = None,
+        progress: Progress | None = None,
+    ) -> TransferResult:
+        """Save an object, within `memory_limit`. `path` is replaced atomically, or not at all."""
+        merged = build_headers(headers, if_match=if_match, if_none_match=if_none_match)
+        engine = await self._engine_for(bucket, key, progress)
+        reader = Reader(engine, bucket, key, 0, None, version_id, merged, progress)
+        return await download_file(reader, check_path(path))
+
+    @asynccontextmanager
+    async def allocate(self, nbytes: int) -> AsyncIterator[memoryview]:
+        """Zeroed memory that is registered once, for any number of transfers to or from it.
+
+        Slices and NumPy arrays over it count too. It is the caller's, outside `memory_limit`.
+        """
+        nbytes = check_integer("nbytes", nbytes)
+        async with spaces.allocation(await self._lifetime.running(), nbytes) as view:
+            yield view
+
+    async def head(
+        self,
+        bucket: str,
+        key: str,
+        *,
+        version_id: str | None = None,
+        if_match: str | None = None,
+        if_none_match: str | None = None,
+        headers: Headers = None,
+    ) -> ObjectInfo:
+        """An object's size, ETag, metadata and other attributes."""
+        merged = build_headers(headers, if_match=if_match, if_none_match=if_none_match)
+        engine = await self._engine_for(bucket, key)
+        return await objects.head(engine.session, bucket, key, merged, version_id)
+
+    async def list(
+        self,
+        bucket: str,
+        prefix: str = "",
+        delimiter: str | None = None,
+        *,
+        start_after: str | None = None,
+        page_size: int | None = None,
+        headers: Headers = None,
+    ) -> AsyncIterator[ListEntry]:
+        """The objects whose keys start with `prefix`, in order, fetched a page at a time.
+
+        With `delimiter`, keys that hold it after the prefix come as one entry with `is_prefix`.
+        """
+        texts = {"prefix": prefix, "delimiter": delimiter, "start-after": start_after}
+        query = {n: v for n, v in texts.items() if v is not None and check_text(n, v)}
+        if page_size is not None:
+            query["max-keys"] = str(check_integer("page_size", page_size, 1))
+        session = (await self._engine_for_bucket(bucket)).session
+        async for entry in buckets.list_objects(session, bucket, query, build_headers(headers)):
+            yield entry
+
+    async def delete(
+        self, bucket: str, key: str, *, version_id: str | None = None, headers: Headers = None
+    ) -> None:
+        """Delete an object. A key that is not there is no error."""
+        engine = await self._engine_for(bucket, key)
+        await objects.delete(engine.session, bucket, key, build_headers(headers), version_id)
+
+    async def delete_many(
+        self, bucket: str, keys: Iterable[str], *, headers: Headers = None
+    ) -> None:
+        """Delete objects, 1,000 to a request. It stops at the first request with a refusal."""
+        engine = await self._engine_for_bucket(bucket)
+        await objects.delete_many(engine.session, bucket, check_keys(keys), build_headers(headers))
+
+    async def copy(
+        self,
+        source_bucket: str,
+        source_key: str,
+        bucket: str,
+        key: str,
+        *,
+        version_id: str | None = None,
+        content_type: str | None = None,
+        metadata: Headers = None,
+        if_match: str | None = None,
+        if_none_match: str | None = None,
+        headers: Headers = None,
+    ) -> TransferResult:
+        """Copy inside the server, in parts above 5 GiB. Attributes not given are the source's.
+
+        `version_id` is the source's; the conditions are on the target. No bytes take either path.
+        """
+        merged = build_headers(
+            headers,
+            metadata,
+            content_type=content_type,
+            if_match=if_match,
+            if_none_match=if_none_match,
+        )
+        check_bucket(source_bucket)
+        check_key(source_key)
+        engine = await self._engine_for(bucket, key)
+        source = (source_bucket, source_key)
+        return await copying.copy(engine, source, (bucket, key), version_id, merged)
+
+    async def presign(
+        self,
+        bucket: str,
+        key: str,
+        *,
+        method: Literal["GET", "PUT", "HEAD", "DELETE"] = "GET",
+        expires_in: int = 3600,
+        version_id: str | None = None,
+        headers: Headers = None,
+    ) -> str:
+        """A URL that works for `expires_in` seconds, 7 days at most, if sent with `headers`."""
+        check_choice("method", method, ("GET", "PUT", "HEAD", "DELETE"))
+        seconds = check_integer("expires_in", expires_in, 1, 7 * 24 * 3600)
+        session = (await self._engine_for(bucket, key)).session
+        query = objects.version_query(version_id)
+        return await session.presign(method, bucket, key, query, build_headers(headers), seconds)
+
+    async def create_bucket(self, bucket: str, *, headers: Headers = None) -> None:
+        """Create a bucket in the client's region."""
+        engine = await self._engine_for_bucket(bucket)
+        await buckets.create_bucket(engine.session, bucket, build_headers(headers))
+
+    async def delete_bucket(self, bucket: str) -> None:
+        """Delete a bucket, which must be empty."""
+        await buckets.delete_bucket((await self._engine_for_bucket(bucket)).session, bucket)
+
+    async def list_buckets(self) -> builtins.list[BucketInfo]:
+        """The buckets that the credentials own."""
+        return await buckets.list_buckets((await self._lifetime.running()).session)
+
+    async def create_multipart_upload(
+        self,
+        bucket: str,
+        key: str,
+        *,
+        content_type: str | None = None,
+        content_encoding: str | None = None,
+        metadata: Headers = None,
+        headers: Headers = None,
+    ) -> MultipartUpload:
+        """Begin an upload, which stays open until it is completed or aborted."""
+        merged = build_headers(
+            headers, metadata, content_type=content_type, content_encoding=content_encoding
+        )
+        engine = await self._engine_for(bucket, key)
+        return await uploads.begin(engine, bucket, key, merged, engine.options.checksum)
+
+    async def upload_part(
+        self,
+        upload: MultipartUpload,
+        number: int,
+        data: Buffer,
+        *,
+        headers: Headers = None,
+        progress: Progress | None = None,
+    ) -> UploadedPart:
+        """Send part `number`, from 1 to 10,000. All but the last must hold at least 5 MiB."""
+        number = check_integer("number", number, 1, MAX_PARTS)
+        check_callback("progress", progress)
+        engine = await self._engine_for_upload(upload)
+        with flat_view(data) as view:
+            return await send_buffer(
+                engine, upload, number, view, build_headers(headers), engine.tally(progress)
+            )
+
+    async def list_parts(
+        self, upload: MultipartUpload, *, headers: Headers = None
+    ) -> builtins.list[ListedPart]:
+        """The parts that the server holds, by number."""
+        engine = await self._engine_for_upload(upload)
+        return await multipart.list_parts(engine.session, upload, build_headers(headers))
+
+    async def complete_multipart_upload(
+        self,
+        upload: MultipartUpload,
+        parts: Iterable[UploadedPart | ListedPart],
+        *,
+        if_match: str | None = None,
+        if_none_match: str | None = None,
+        headers: Headers = None,
+    ) -> TransferResult:
+        """Make the object from `parts`, in any order, once the RDMA ones' sizes are checked.
+
+        If it raises, the upload stays open.
+        """
+        merged = build_headers(headers, if_match=if_match, if_none_match=if_none_match)
+        return await check_and_complete(
+            await self._engine_for_upload(upload), upload, parts, merged
+        )
+
+    async def abort_multipart_upload(
+        self, upload: MultipartUpload, *, headers: Headers = None
+    ) -> None:
+        """Discard an upload and its parts. One that is gone already is no error."""
+        engine = await self._engine_for_upload(upload)
+        await multipart.abort(engine.session, upload, build_headers(headers))
+
+    async def list_multipart_uploads(
+        self, bucket: str, prefix: str = ""
+    ) -> AsyncIterator[MultipartUpload]:
+        """The open uploads whose keys start with `prefix`."""
+        check_text("prefix", prefix)
+        session = (await self._engine_for_bucket(bucket)).session
+        async for upload in multipart.list_uploads(session, bucket, prefix):
+            yield upload
+
+    async def _engine_for(self, bucket: str, key: str, progress: Progress | None = None) -> Engine:
+        check_bucket(bucket)
+        check_key(key)
+        check_callback("progress", progress)
+        return await self._lifetime.running()
+
+    async def _engine_for_bucket(self, bucket: str) -> Engine:
+        check_bucket(bucket)
+        return await self._lifetime.running()
+
+    async def _engine_for_upload(self, upload: MultipartUpload) -> Engine:
+        check_upload(upload)
+        return await self._engine_for(upload.bucket, upload.key)

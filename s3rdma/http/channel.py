@@ -1,0 +1,179 @@
+"""A byte stream that receives into, and sends from, its caller's memory."""
+
+import asyncio
+import socket
+from collections.abc import Callable
+from contextlib import suppress
+from typing import cast
+
+import httpx
+
+_INBOX_BYTES = 64 << 10
+# One send holds the loop for as long as the kernel copies or OpenSSL encrypts.
+_PLAIN_SLICE = 4 << 20
+_TLS_SLICE = 256 << 10
+
+
+class Channel(asyncio.BufferedProtocol):
+    """Bytes that arrive while a `receive_into` waits land in its view, and others in `inbox`.
+
+    Once a call has returned or raised, the channel holds no reference to the caller's memory.
+    """
+
+    def __init__(self, plain_socket: socket.socket | None) -> None:
+        self.inbox = bytearray(_INBOX_BYTES)
+        self.start = self.end = 0  # The unread part of the inbox.
+        self.closed = False
+        self.error: Exception | None = None
+        self.on_activity: Callable[[], None] | None = None  # Set while the channel lies idle.
+        self._inbox_view = memoryview(self.inbox)
+        self._socket = plain_socket
+        self._loop = asyncio.get_running_loop()
+        self._transport: asyncio.Transport
+        self._target: memoryview | None = None
+        self._filled = 0
+        self._reading = self._writing = True
+        self._waiter: asyncio.Future[None] | None = None
+        self._timer: asyncio.TimerHandle | None = None
+        self._patience = self._last_progress = 0.0
+
+    def connection_made(self, transport: asyncio.BaseTransport) -> None:
+        self._transport = cast(asyncio.Transport, transport)
+        if self._socket is not None:
+            self._transport.set_write_buffer_limits(0)
+
+    def get_buffer(self, sizehint: int) -> memoryview:
+        if self._target is not None:
+            return self._target[self._filled :]
+        return self._inbox_view[self.end :]
+
+    def buffer_updated(self, nbytes: int) -> None:
+        if self._target is not None:
+            self._filled += nbytes
+            if self._filled < len(self._target):
+                self._last_progress = self._loop.time()
+                return
+            self._target = None
+        else:
+            self.end += nbytes
+            if self.end == _INBOX_BYTES:
+                self._reading = False
+                self._transport.pause_reading()
+        self._wake()
+
+    def eof_received(self) -> None:
+        self._on_closed()
+
+    def connection_lost(self, exc: Exception | None) -> None:
+        if exc is not None and not self.closed:
+            self.error = exc
+            if self._socket is not None:
+                # A failed write ends the transport unread, though the server's reason is there.
+                with suppress(OSError):
+                    self.end += self._socket.recv_into(self._inbox_view[self.end :])
+        self._on_closed()
+
+    def pause_writing(self) -> None:
+        self._writing = False
+
+    def resume_writing(self) -> None:
+        self._writing = True
+        self._wake()
+
+    def abort(self) -> None:
+        self.on_activity = None
+        self._on_closed()
+        self._transport.abort()
+
+    @property
+    def flushed(self) -> bool:
+        return self._writing
+
+    def write(self, data: bytes) -> None:
+        if not self.closed:
+            self._transport.write(data)
+
+    def send_some(self, data: memoryview, offset: int) -> int:
+        """Send what can go now from `offset`, and return the count. Call only when `flushed`."""
+        if self._socket is None:
+            # Copied, since asyncio may keep what it is given until after a cancellation.
+            piece = bytes(data[offset : offset + _TLS_SLICE])
+            self._transport.write(piece)
+            return len(piece)
+        # Past the transport, which on Python 3.11 copies whatever the kernel does not take.
+        try:
+            return self._socket.send(data[offset : offset + _PLAIN_SLICE])
+        except OSError:
+            # One byte has the transport watch for room, or report the failure.
+            self._transport.write(bytes(data[offset : offset + 1]))
+            return 1
+
+    def take(self, count: int) -> memoryview:
+        """Remove up to `count` bytes from the inbox. They are valid until the next wait."""
+        start = self.start
+        self.start = min(start + count, self.end)
+        taken = self._inbox_view[start : self.start]
+        if self.start == self.end:
+            self.start = self.end = 0
+        return taken
+
+    async def receive_into(self, view: memoryview, patience: float | None) -> int:
+        """Fill `view`. The count is less only if the channel closed or stalled: see `error`."""
+        waiting = self.take(len(view))
+        self._filled = len(waiting)
+        view[: self._filled] = waiting
+        if self._filled < len(view):
+            self._target = view
+            try:
+                while self._target is not None and not self.closed:
+                    await self.wait(patience)
+            finally:
+                self._target = None
+        return self._filled
+
+    def wait(self, patience: float | None) -> asyncio.Future[None]:
+        """Resolves at the next event. After `patience` seconds with none, the channel closes."""
+        self.resume_reading()
+        self._waiter = self._loop.create_future()
+        self._patience = patience or 0.0
+        if patience:
+            # The timer is left running between waits: setting one costs as much as signing.
+            self._last_progress = self._loop.time()
+            deadline = self._last_progress + patience
+            if self._timer is None or self._timer.when() > deadline:
+                self._set_timer(deadline)
+        return self._waiter
+
+    def resume_reading(self) -> None:
+        if not self._reading and self.end < _INBOX_BYTES and not self.closed:
+            self._reading = True
+            self._transport.resume_reading()
+
+    def _set_timer(self, when: float) -> None:
+        if self._timer is not None:
+            self._timer.cancel()
+        self._timer = self._loop.call_at(when, self._check_for_stall)
+
+    def _check_for_stall(self) -> None:
+        self._timer = None
+        if self._waiter is None or self._waiter.done() or not self._patience:
+            return
+        deadline = self._last_progress + self._patience
+        if self._loop.time() < deadline:
+            self._set_timer(deadline)
+        else:
+            kind = httpx.ReadTimeout if self._writing else httpx.WriteTimeout
+            self.error = kind(f"the connection made no progress for {self._patience:g} s")
+            self.abort()
+
+    def _on_closed(self) -> None:
+        self.closed = True
+        if self._timer is not None:
+            self._timer.cancel()
+        self._wake()
+
+    def _wake(self) -> None:
+        if self._waiter is not None and not self._waiter.done():
+            self._waiter.set_result(None)
+        elif self.on_activity is not None:
+            self.on_activity()

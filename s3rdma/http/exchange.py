@@ -1,0 +1,186 @@
+"""One request and its response, on one channel."""
+
+import asyncio
+from collections.abc import AsyncIterable
+
+import httpx
+
+from s3rdma.http.channel import Channel
+from s3rdma.http.parser import ResponseParser
+from s3rdma.http.pool import IdlePool
+from s3rdma.http.wire import Body, StaleConnectionError, Timeouts
+
+# A body this small is cheaper to copy behind the head than to send in a packet of its own.
+_INLINE_BODY_BYTES = 16 << 10
+_END_OF_HEAD = b"\r\n\r\n"
+
+
+class Exchange:
+    """A `Reply` once `start` has returned.
+
+    The channel goes back to the pool only if both messages were carried whole. After anything
+    else, a cancellation included, `close` aborts it.
+    """
+
+    def __init__(self, channel: Channel, pool: IdlePool, timeouts: Timeouts, reused: bool) -> None:
+        self._channel = channel
+        self._pool: IdlePool | None = pool
+        self._timeouts = timeouts
+        self._may_be_stale = reused
+        self._parser = ResponseParser()
+        self._sent_whole = False
+        self._chunked = False
+        self._unread: int | None = None  # None until the length is known, if ever.
+        self._at_line_end = False
+        self.status = 0
+        self.headers = self._parser.headers
+
+    async def start(self, method: str, head: bytes, body: Body, *, chunked: bool = False) -> None:
+        """Send the request and wait for the response's head, which may come before the end."""
+        channel = self._channel
+        try:
+            if not isinstance(body, bytes | memoryview):
+                channel.write(head)
+                self._sent_whole = await self._send_stream(body, chunked)
+            elif len(body) <= _INLINE_BODY_BYTES:
+                channel.write(head + body)
+                self._sent_whole = True
+            else:
+                channel.write(head)
+                self._sent_whole = await self._send(body)
+            while not self._parse_head():
+                if channel.closed:
+                    raise self._failure("before it answered")
+                await channel.wait(self._timeouts.read)
+            self._frame_body(method)
+        except BaseException:
+            self.close()
+            raise
+
+    async def readinto(self, view: memoryview) -> int:
+        if self._pool is None:
+            raise httpx.ReadError("the response is closed")
+        if self._chunked:
+            return await self._read_chunks(view)
+        if self._unread == 0 or not view:
+            return 0
+        channel = self._channel
+        with view[: self._unread] as wanted:
+            count = await channel.receive_into(wanted, self._timeouts.read)
+        if self._unread is not None:
+            self._unread -= count
+        if not count and (self._unread or channel.error):
+            raise self._failure("in mid-reply")
+        return count
+
+    async def read_some(self) -> bytes:
+        """The part of the body that has arrived, or the next to; empty at the end."""
+        channel, chunks = self._channel, self._parser.chunks
+        if self._chunked:
+            return bytes(chunks.popleft()) if await self._wait_for_chunk() else b""
+        while not (channel.end or channel.closed or self._unread == 0):
+            await channel.wait(self._timeouts.read)
+        piece = memoryview(bytearray(channel.end - channel.start or 1))
+        return bytes(piece[: await self.readinto(piece)])
+
+    async def aclose(self) -> None:
+        self.close()
+
+    def close(self) -> None:
+        pool, self._pool = self._pool, None
+        if pool is None:
+            return
+        channel, parser = self._channel, self._parser
+        parser.close()
+        received_whole = parser.complete if self._chunked else self._unread == 0
+        quiet = channel.flushed and not channel.end and not channel.closed
+        if self._sent_whole and received_whole and parser.keep_alive and quiet:
+            pool.put(channel)
+        else:
+            channel.abort()
+
+    async def _send(self, data: bytes | memoryview) -> bool:
+        """Whether all was sent. An early refusal, or the channel's end, stops it."""
+        channel, sent = self._channel, 0
+        with memoryview(data) as view:
+            while sent < len(view):
+                if channel.closed or (self._parse_head() and self._parser.status >= 300):
+                    return False
+                if channel.flushed:
+                    sent += channel.send_some(view, sent)
+                    if channel.flushed:
+                        await asyncio.sleep(0)  # A fast peer must not starve the loop.
+                else:
+                    await channel.wait(self._timeouts.write)
+        return True
+
+    async def _send_stream(self, pieces: AsyncIterable[bytes], chunked: bool) -> bool:
+        async for piece in pieces:
+            framed = b"%x\r\n%b\r\n" % (len(piece), piece) if chunked and piece else piece
+            if not await self._send(framed):
+                return False
+        return await self._send(b"0\r\n\r\n" if chunked else b"")
+
+    def _parse_head(self) -> bool:
+        """Parse what has arrived, up to the end of the final head. Whether that is reached."""
+        channel, parser = self._channel, self._parser
+        while channel.end and not parser.status:
+            self._may_be_stale = False
+            if self._at_line_end:  # The blank line may straddle two reads.
+                count = 1
+            else:
+                found = channel.inbox.find(_END_OF_HEAD, channel.start, channel.end)
+                count = channel.end if found < 0 else found + len(_END_OF_HEAD) - channel.start
+            data = channel.take(count)
+            parser.feed(data)
+            self._at_line_end = data[-1] in _END_OF_HEAD
+        return bool(parser.status)
+
+    def _frame_body(self, method: str) -> None:
+        self.status = self._parser.status
+        if method == "HEAD" or self.status in (204, 304):
+            self._unread = 0
+        elif encoding := self.headers.get("transfer-encoding"):
+            if encoding.lower() != "chunked":
+                raise httpx.RemoteProtocolError(f"unsupported transfer encoding {encoding!r}")
+            self._chunked = True
+        elif length := self.headers.get("content-length"):
+            self._unread = int(length)  # httptools has refused anything but one number.
+
+    async def _read_chunks(self, view: memoryview) -> int:
+        chunks, filled = self._parser.chunks, 0
+        try:
+            while filled < len(view) and await self._wait_for_chunk():
+                chunk = chunks.popleft()
+                count = min(len(chunk), len(view) - filled)
+                view[filled : filled + count] = chunk[:count]
+                filled += count
+                if count < len(chunk):
+                    chunks.appendleft(chunk[count:])
+        except httpx.TransportError as error:
+            self._channel.error = error
+            self._channel.abort()
+            if not filled:
+                raise
+        return filled
+
+    async def _wait_for_chunk(self) -> bool:
+        channel, parser = self._channel, self._parser
+        while not parser.chunks and not parser.complete:
+            if channel.end:
+                parser.feed(channel.take(channel.end))
+            elif channel.closed:
+                raise self._failure("in mid-reply")
+            else:
+                await channel.wait(self._timeouts.read)
+        return bool(parser.chunks)
+
+    def _failure(self, when: str) -> httpx.TransportError:
+        error = self._channel.error
+        if isinstance(error, httpx.TransportError):
+            return error
+        if self._may_be_stale:
+            return StaleConnectionError(f"the server closed a reused connection {when}")
+        if error is not None:
+            return httpx.ReadError(f"the connection broke {when}: {error}")
+        return httpx.RemoteProtocolError(f"the server closed the connection {when}")

@@ -1,0 +1,145 @@
+"""The values that the client returns."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from datetime import datetime
+from enum import StrEnum
+from typing import Self
+
+
+class Fallback(StrEnum):
+    """Why a request that was large enough for RDMA carried its bytes over HTTP."""
+
+    explanation: str
+
+    def __new__(cls, value: str, explanation: str) -> Self:
+        member = str.__new__(cls, value)
+        member._value_ = value
+        member.explanation = explanation
+        return member
+
+    def __repr__(self) -> str:
+        return repr(self.value)
+
+    NO_PROVIDER = "no_provider", "this host has no usable RDMA device"
+    MEMLOCK = "memlock", "RLIMIT_MEMLOCK is too low to register the buffer; raise `ulimit -l`"
+    REGISTRATION = "registration", "the buffer could not be registered with the device"
+    DIRECTORY_KEY = "directory_key", "some servers store nothing by RDMA under a key ending in /"
+    UNPROVEN = "unproven", "the bucket has not shown that it does RDMA"
+    PAUSED = "paused", "proposals are paused after repeated declines"
+    DECLINED = "declined", "the server declined RDMA"
+    UNAWARE = "unaware", "the server ignored the token"
+    REJECTED = "rejected", "the server rejected the request that carried the token"
+    SERVER_ERROR = "server_error", "the server failed on the request that carried the token"
+    NO_REPLY = "no_reply", "the request that carried the token got no reply"
+    INCOMPLETE = "incomplete", "the server did not move exactly the bytes asked for"
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class _Paths:
+    provider: str | None = None
+    rdma_bytes: int = 0
+    http_bytes: int = 0
+    fallbacks: Mapping[Fallback, int] = field(default_factory=dict)
+
+    @property
+    def path(self) -> str:
+        """The way the bytes went: "http", a provider's name, or both, as in "dc+http"."""
+        if not self.rdma_bytes:
+            return "http"
+        return f"{self.provider}+http" if self.http_bytes else str(self.provider)
+
+    def describe_path(self) -> str:
+        """One line for people: the bytes on each path, and the reasons for any fallback."""
+        ways = []
+        if self.rdma_bytes:
+            way = "shm (shared memory)" if self.provider == "shm" else f"RDMA ({self.provider})"
+            ways.append(f"{self.rdma_bytes:,} bytes by {way}")
+        if self.http_bytes or not ways:
+            ways.append(f"{self.http_bytes:,} bytes by HTTP")
+        reasons = "; ".join(reason.explanation for reason in self.fallbacks)
+        return ", ".join(ways) + (f" ({reasons})" if reasons else "")
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class TransferResult(_Paths):
+    """What one call moved, and how.
+
+    `rdma_bytes` went out of band through `provider`, which is None if none did. With
+    `http_bytes` they add up to `size`. `fallbacks` counts requests by reason.
+    """
+
+    size: int
+    etag: str | None = None
+    version_id: str | None = None
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class Stats(_Paths):
+    """A client's totals so far. `provider` is the one that it started, if any."""
+
+    requests: int = 0
+    retries: int = 0
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class UploadedPart(TransferResult):
+    """A part that this client sent; `complete_multipart_upload` takes these."""
+
+    number: int
+    checksum: str | None = None
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class ListedPart:
+    """A part as the server lists it. `size` is None if the server gives no number."""
+
+    number: int
+    size: int | None
+    etag: str | None
+    checksum: str | None = None
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class MultipartUpload:
+    """An upload in progress. `checksum` names the algorithm that its parts carry."""
+
+    bucket: str
+    key: str
+    upload_id: str
+    checksum: str | None = None
+    initiated: datetime | None = None
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class ObjectInfo:
+    """An object's attributes. `headers` is the whole reply, with lower-case names."""
+
+    key: str
+    size: int
+    etag: str | None
+    last_modified: datetime | None
+    version_id: str | None
+    content_type: str | None
+    content_encoding: str | None
+    metadata: Mapping[str, str]
+    headers: Mapping[str, str] = field(repr=False)
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class ListEntry:
+    """An object in a listing or, if `is_prefix`, a group of keys cut at the delimiter."""
+
+    key: str
+    size: int = 0
+    etag: str | None = None
+    last_modified: datetime | None = None
+    is_prefix: bool = False
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class BucketInfo:
+    """A bucket in a listing."""
+
+    name: str
+    created: datetime | None = None

@@ -1,0 +1,1 @@
+"""Negotiation rules, tokens, registered memory and providers."""

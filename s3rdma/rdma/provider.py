@@ -1,0 +1,47 @@
+"""What a way of moving bytes out of band has to offer. Providers may be called from any thread."""
+
+from enum import Flag, auto
+from typing import Protocol
+
+from s3rdma.models import Fallback
+from s3rdma.rdma.schemes import Scheme
+
+
+class Access(Flag):
+    """What the server may do to a region: READ for a PUT, WRITE for a GET."""
+
+    READ = auto()
+    WRITE = auto()
+    BOTH = READ | WRITE
+
+
+class RegistrationError(Exception):
+    """Memory could not be registered. The message gives the remedy."""
+
+    def __init__(self, reason: Fallback, message: str) -> None:
+        super().__init__(message)
+        self.reason = reason
+
+
+class Region(Protocol):
+    """Registered memory. A token for any window of it opens all of it."""
+
+    def token(self, offset: int, size: int) -> str: ...
+
+    def close(self) -> None:
+        """Revoke every token, and let go of the memory."""
+
+
+class Provider(Protocol):
+    name: str
+    scheme: Scheme
+    registers_any_memory: bool  # If not, only a whole view from its own `allocate`.
+    revokes_fully: bool  # If not, a server may go on using a region after it is closed.
+
+    def allocate(self, nbytes: int) -> memoryview:
+        """Zeroed memory that `register` takes."""
+
+    def register(self, view: memoryview, access: Access) -> Region:
+        """Raises `RegistrationError`."""
+
+    def close(self) -> None: ...

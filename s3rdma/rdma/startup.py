@@ -1,0 +1,33 @@
+"""Choosing and starting a provider. This blocks, so the client does it in a thread."""
+
+import logging
+
+from s3rdma._options import RdmaMode
+from s3rdma._rdma_settings import RdmaSettings
+from s3rdma.errors import RdmaUnavailableError
+from s3rdma.http.wire import Origin
+from s3rdma.rdma.provider import Provider
+from s3rdma.rdma.shm import ShmProvider
+
+logger = logging.getLogger("s3rdma")
+
+
+def start_provider(
+    mode: RdmaMode, settings: RdmaSettings | None, endpoint: Origin
+) -> tuple[Provider | None, str | None]:
+    """The provider, or why "auto" found none. One that is named outright starts or raises."""
+    if mode == "off":
+        return None, None
+    if mode != "auto":
+        return _start(mode, endpoint), None
+    try:
+        return _start("dc", endpoint), None
+    except RdmaUnavailableError as error:
+        logger.info("using HTTP, since RDMA is unavailable: %s", error)
+        return None, error.message
+
+
+def _start(name: str, endpoint: Origin) -> Provider:
+    if name == "shm":
+        return ShmProvider()
+    raise RdmaUnavailableError(f"this build has no {name} provider; use rdma='shm' or 'off'")

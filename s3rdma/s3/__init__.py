@@ -1,0 +1,1 @@
+"""One S3 request: endpoint, credentials, signing, retries and XML."""

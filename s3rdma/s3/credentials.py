@@ -1,0 +1,65 @@
+"""Credentials, fetched and refreshed off the loop, once for all who wait."""
+
+import re
+import time
+from collections.abc import Callable
+from typing import Any
+
+import anyio.to_thread
+
+from s3rdma._tasks import SharedCall
+from s3rdma.errors import ConfigurationError
+from s3rdma_signing import Credentials
+
+_RECHECK_SECONDS = 60.0
+_FITS_A_HEADER = re.compile(r"[ -~]*")
+
+
+class CredentialCache:
+    def __init__(self, find: Callable[[], Any]) -> None:
+        self._find = find
+        self._source: Any = None
+        self._current: Credentials | None = None
+        self._good_until = 0.0
+        self._fetch = SharedCall[Credentials]()
+
+    def peek(self) -> Credentials | None:
+        """The credentials, if they can be had with no wait."""
+        return self._current if time.time() < self._good_until else None
+
+    async def get(self) -> Credentials:
+        return self.peek() or await self._fetch.join(self._refresh)
+
+    def distrust(self) -> None:
+        self._good_until = 0.0
+
+    async def aclose(self) -> None:
+        await self._fetch.cancel()
+
+    async def _refresh(self) -> Credentials:
+        fresh, self._good_until = await anyio.to_thread.run_sync(self._load, abandon_on_cancel=True)
+        # Signers are cached for as long as the credentials stay the same object.
+        if self._current is None or fresh != self._current:
+            self._current = fresh
+        return self._current
+
+    def _load(self) -> tuple[Credentials, float]:
+        try:
+            source = self._source = self._source or self._find()
+            if source is not None and not isinstance(source, Credentials):
+                frozen = source.get_frozen_credentials()
+                source = Credentials(frozen.access_key, frozen.secret_key, frozen.token)
+        except Exception as error:  # Providers run other programs and call other services.
+            raise ConfigurationError(f"cannot get credentials: {error}") from error
+        if source is None:
+            raise ConfigurationError(
+                "no credentials found; set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, "
+                "or pass profile=, credentials= or anonymous=True"
+            )
+        if not _FITS_A_HEADER.fullmatch(f"{source.access_key}{source.session_token or ''}"):
+            raise ConfigurationError("the access key or session token holds a stray character")
+        now = time.time()
+        # botocore refreshes when asked, but tells the expiry through no public name.
+        expiry = getattr(self._source, "_expiry_time", None)
+        lifetime = expiry.timestamp() - now if expiry else float("inf")
+        return source, now + min(_RECHECK_SECONDS, lifetime / 2)

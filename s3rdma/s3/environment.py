@@ -1,0 +1,120 @@
+"""Settings as boto3 would resolve them. All of it blocks, so it runs once, in a thread."""
+
+import os
+import re
+import ssl
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import httpx
+
+from s3rdma._options import Options, Verify
+from s3rdma.errors import ConfigurationError
+from s3rdma.http.bridge import HttpxWire
+from s3rdma.http.transport import DirectTransport
+from s3rdma.http.wire import Wire
+from s3rdma.s3.endpoint import Endpoint
+
+REGION_NAME = re.compile(r"[A-Za-z0-9_-]{1,63}")
+
+
+@dataclass(frozen=True, slots=True)
+class Environment:
+    endpoint: Endpoint
+    region: str
+    find_credentials: Callable[[], Any] | None  # None for anonymous access.
+    wire: Wire
+
+
+def resolve(options: Options) -> Environment:
+    # Imported here: botocore takes longer to import than all the rest together.
+    import botocore.exceptions
+    import botocore.session
+
+    try:
+        session = botocore.session.Session(profile=options.profile)
+        region = _region(options, session)
+        endpoint = _endpoint(options, session, region)
+        wire = _wire(options, session, endpoint)
+    except botocore.exceptions.BotoCoreError as error:
+        raise ConfigurationError(f"{error}; check ~/.aws/config and AWS_* variables") from error
+    given = options.credentials
+    find = session.get_credentials if given is None else lambda: given
+    return Environment(endpoint, region, None if options.anonymous else find, wire)
+
+
+def _region(options: Options, session: Any) -> str:
+    configured = options.region or session.get_config_variable("region")
+    region = configured or os.environ.get("AWS_REGION") or "us-east-1"
+    if not REGION_NAME.fullmatch(region):
+        raise ConfigurationError(f"{region!r} is not a region name such as 'us-east-1'")
+    return region
+
+
+def _endpoint(options: Options, session: Any, region: str) -> Endpoint:
+    import botocore.config
+    from botocore.configprovider import ConfiguredEndpointProvider
+
+    s3_config = session.get_config_variable("s3") or {}
+    style = options.addressing_style or s3_config.get("addressing_style")
+    url = options.endpoint_url
+    if url is None and not session.get_config_variable("ignore_configured_endpoint_urls"):
+        url = ConfiguredEndpointProvider(
+            full_config=session.full_config,
+            scoped_config=session.get_scoped_config(),
+            client_name="s3",
+        ).provide()
+    if url is not None:
+        return Endpoint.parse(url, style=style)
+    # Only botocore's own tables know the partitions, and the FIPS and dual-stack hosts.
+    unsigned = botocore.config.Config(signature_version=botocore.UNSIGNED)
+    aws = session.create_client("s3", region_name=region, config=unsigned)
+    return Endpoint.parse(aws.meta.endpoint_url, style=style, configured=False)
+
+
+def _wire(options: Options, session: Any, endpoint: Endpoint) -> Wire:
+    from botocore.utils import get_environ_proxies
+
+    if options.transport is not None:
+        given = options.transport
+        return given if type(given) is DirectTransport else HttpxWire(given)
+    proxy = get_environ_proxies(str(endpoint)).get(endpoint.origin.scheme)
+    if proxy is None and endpoint.origin.scheme == "http":
+        return DirectTransport()
+    verify = options.verify
+    if verify is None:
+        bundle = session.get_config_variable("ca_bundle") or os.environ.get("REQUESTS_CA_BUNDLE")
+        verify = bundle or True
+    tls = _ssl_context(verify)
+    if proxy is None:
+        return DirectTransport(ssl_context=tls)
+    limits = httpx.Limits(max_connections=None, max_keepalive_connections=options.max_concurrency)
+    try:
+        proxy = proxy if "://" in proxy else f"http://{proxy}"
+        return HttpxWire(httpx.AsyncHTTPTransport(proxy=proxy, verify=tls, limits=limits))
+    except (ValueError, ImportError, httpx.InvalidURL):
+        # The cause is left out: a proxy's URL may hold a password.
+        raise ConfigurationError(
+            f"{endpoint.origin.scheme.upper()}_PROXY is not a usable http:// or https:// URL"
+        ) from None
+
+
+def _ssl_context(verify: Verify) -> ssl.SSLContext:
+    from botocore.httpsession import get_cert_path
+
+    if isinstance(verify, ssl.SSLContext):
+        return verify
+    context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
+    if verify is False:
+        context.check_hostname = False
+        context.verify_mode = ssl.CERT_NONE
+        return context
+    bundle = os.path.expanduser(get_cert_path(verify))
+    try:
+        context.load_verify_locations(*((None, bundle) if os.path.isdir(bundle) else (bundle,)))
+    except OSError as error:
+        raise ConfigurationError(
+            f"cannot load the CA bundle {bundle}: {error}; check verify= and AWS_CA_BUNDLE"
+        ) from error
+    return context

@@ -1,0 +1,112 @@
+"""Headers: those that callers give, and the values that replies carry."""
+
+import re
+from collections.abc import Mapping
+from datetime import UTC, datetime
+from email.utils import parsedate_to_datetime
+from typing import NamedTuple
+
+from s3rdma._arguments import check_text
+from s3rdma.errors import InvalidArgumentError, InvalidTypeError
+
+METADATA_PREFIX = "x-amz-meta-"
+CONDITIONS = ("if-match", "if-none-match")
+
+_NAME = re.compile(r"[!#$%&'*+.^_`|~0-9a-z-]+")
+_VALUE = re.compile(r"[ -~\t]*")
+_MANAGED = re.compile(
+    r"authorization|connection|content-(length|md5)|expect|host|range|transfer-encoding|upgrade"
+    r"|x-amz-(date|content-sha256|security-token|decoded-content-length|trailer|copy-source"
+    r"|(sdk-)?checksum-.*|(rc-)?rdma-.*)"
+)
+# What S3 wants on every request about an object, and not only on the one that creates it.
+_ACCESS = ("x-amz-server-side-encryption-customer-", "x-amz-request-payer", "x-amz-expected-")
+_CONTENT_RANGE = re.compile(r"bytes[ =]([0-9]{1,19})-([0-9]{1,19})/([0-9]{1,19}|\*)")
+_COUNT = re.compile(r"[0-9]{1,19}")
+
+
+def build_headers(
+    extra: Mapping[str, str] | None,
+    metadata: Mapping[str, str] | None = None,
+    **named: str | None,
+) -> dict[str, str]:
+    """Check and merge a call's header arguments. `if_match="x"` becomes `if-match: x`."""
+    pairs = [(name.replace("_", "-"), value) for name, value in named.items() if value is not None]
+    for argument, prefix, mapping in (
+        ("headers", "", extra),
+        ("metadata", METADATA_PREFIX, metadata),
+    ):
+        if mapping is None:
+            continue
+        if not isinstance(mapping, Mapping):
+            raise InvalidTypeError(f"{argument} must be a mapping, not {type(mapping).__name__}")
+        for name, value in mapping.items():
+            check_text(f"a name in {argument}", name)
+            pairs.append((prefix + name.lower(), value))
+
+    headers: dict[str, str] = {}
+    for name, value in pairs:
+        check_text(f"the value of {name!r}", value)
+        if not _NAME.fullmatch(name):
+            raise InvalidArgumentError(f"{name!r} is not a valid header name")
+        if not _VALUE.fullmatch(value):
+            raise InvalidArgumentError(
+                f"the value of {name!r} must be ASCII with no line break; percent-encode it"
+            )
+        if _MANAGED.fullmatch(name):
+            raise InvalidArgumentError(f"the client sets the {name!r} header itself; leave it out")
+        if name in headers:
+            raise InvalidArgumentError(f"the {name!r} header is given twice; case is ignored")
+        headers[name] = value.strip()
+    return headers
+
+
+def access_headers(headers: Mapping[str, str]) -> dict[str, str]:
+    return {name: value for name, value in headers.items() if name.startswith(_ACCESS)}
+
+
+def condition_headers(headers: Mapping[str, str]) -> dict[str, str]:
+    return {name: headers[name] for name in CONDITIONS if name in headers}
+
+
+def without_conditions(headers: Mapping[str, str]) -> dict[str, str]:
+    return {name: value for name, value in headers.items() if name not in CONDITIONS}
+
+
+def same_etag(first: str | None, second: str | None) -> bool:
+    """An ETag is opaque, but servers and proxies differ in how they dress it."""
+    return first == second or bare_etag(first or "") == bare_etag(second or "")
+
+
+def bare_etag(etag: str) -> str:
+    return etag.strip().removeprefix("W/").strip('"')
+
+
+class ContentRange(NamedTuple):
+    start: int
+    stop: int
+    total: int | None
+
+
+def parse_content_range(text: str) -> ContentRange | None:
+    """None if it is malformed or contradicts itself."""
+    match = _CONTENT_RANGE.fullmatch(text)
+    if match is None:
+        return None
+    start, stop = int(match[1]), int(match[2]) + 1
+    total = None if match[3] == "*" else int(match[3])
+    if start >= stop or (total is not None and stop > total):
+        return None
+    return ContentRange(start, stop, total)
+
+
+def parse_count(text: str | None) -> int | None:
+    return int(text) if text and _COUNT.fullmatch(text) else None
+
+
+def parse_http_date(text: str | None) -> datetime | None:
+    try:
+        moment = parsedate_to_datetime(text or "")
+    except (ValueError, OverflowError):
+        return None
+    return moment if moment.tzinfo else moment.replace(tzinfo=UTC)

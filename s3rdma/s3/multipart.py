@@ -1,0 +1,126 @@
+"""The steps of a multipart upload that move none of its bytes."""
+
+import hashlib
+from collections.abc import AsyncIterator, Mapping, Sequence
+from contextlib import suppress
+
+from s3rdma.errors import NotFoundError, OutcomeUnknownError, ResponseError, S3RdmaError
+from s3rdma.models import ListedPart, MultipartUpload, UploadedPart
+from s3rdma.s3 import objects, xml
+from s3rdma.s3.headers import access_headers, bare_etag, parse_count, same_etag
+from s3rdma.s3.paging import pages
+from s3rdma.s3.request import Request
+from s3rdma.s3.session import Session
+
+Part = UploadedPart | ListedPart
+
+
+def upload_request(
+    operation: str,
+    method: str,
+    upload: MultipartUpload,
+    headers: Mapping[str, str],
+    part_number: int | None = None,
+) -> Request:
+    query = [("uploadId", upload.upload_id)]
+    if part_number is not None:
+        query.append(("partNumber", str(part_number)))
+    return Request(operation, method, upload.bucket, upload.key, query, headers)
+
+
+async def create(
+    session: Session, bucket: str, key: str, headers: Mapping[str, str], checksum: str | None
+) -> MultipartUpload:
+    if checksum is not None:
+        headers = {**headers, "x-amz-checksum-algorithm": checksum.upper()}
+    request = Request("CreateMultipartUpload", "POST", bucket, key, [("uploads", "")], headers)
+    request.urgent = True  # A cancellation has to wait for it.
+    response = await session.call(request, "InitiateMultipartUploadResult")
+    upload_id = response.document.findtext("UploadId")
+    if not upload_id:
+        raise request.error(ResponseError, "the reply has no upload id", response.status)
+    return MultipartUpload(bucket=bucket, key=key, upload_id=upload_id, checksum=checksum)
+
+
+async def complete(
+    session: Session, upload: MultipartUpload, parts: Sequence[Part], headers: Mapping[str, str]
+) -> tuple[str | None, str | None]:
+    """Returns the object's ETag and version id."""
+    request = upload_request(
+        "CompleteMultipartUpload", "POST", upload, {**headers, "content-type": "application/xml"}
+    )
+    listed = "".join(_describe(part, upload.checksum) for part in parts)
+    request.body = xml.document("CompleteMultipartUpload", listed)
+    try:
+        response = await session.call(request, "CompleteMultipartUploadResult")
+    except (NotFoundError, OutcomeUnknownError) as error:
+        if not request.in_doubt:
+            raise
+        with suppress(S3RdmaError, ValueError):
+            found = await objects.head(session, upload.bucket, upload.key, access_headers(headers))
+            if same_etag(found.etag, _usual_etag(parts)):
+                return found.etag, found.version_id
+        message = "a reply was lost, and the object cannot be told from another writer's"
+        raise request.error(OutcomeUnknownError, message) from error
+    return response.document.findtext("ETag"), response.headers.get("x-amz-version-id")
+
+
+def _describe(part: Part, algorithm: str | None) -> str:
+    fields = xml.element("PartNumber", part.number) + xml.element("ETag", part.etag)
+    if algorithm is not None:
+        fields += xml.element(f"Checksum{algorithm.upper()}", part.checksum)
+    return f"<Part>{fields}</Part>"
+
+
+def _usual_etag(parts: Sequence[Part]) -> str:
+    """What most servers call the whole. ETags are opaque, so only a match means anything."""
+    digests = b"".join(bytes.fromhex(bare_etag(part.etag or "?")) for part in parts)
+    return f"{hashlib.md5(digests, usedforsecurity=False).hexdigest()}-{len(parts)}"
+
+
+async def abort(session: Session, upload: MultipartUpload, headers: Mapping[str, str]) -> None:
+    request = upload_request("AbortMultipartUpload", "DELETE", upload, headers)
+    request.urgent = True
+    with suppress(NotFoundError):
+        await session.call(request)
+
+
+async def list_parts(
+    session: Session, upload: MultipartUpload, headers: Mapping[str, str]
+) -> list[ListedPart]:
+    request = upload_request("ListParts", "GET", upload, headers)
+    markers = {"part-number-marker": "NextPartNumberMarker"}
+    checksum_tag = f"Checksum{(upload.checksum or '').upper()}"
+    parts = {}
+    async for page in pages(session, request, "ListPartsResult", markers):
+        for item in page.iterfind("Part"):
+            number = parse_count(item.findtext("PartNumber"))
+            if number is None:
+                raise request.error(ResponseError, "a listed part has no number")
+            parts[number] = ListedPart(
+                number=number,
+                size=parse_count(item.findtext("Size")),
+                etag=item.findtext("ETag"),
+                checksum=item.findtext(checksum_tag) or None,
+            )
+    return [parts[number] for number in sorted(parts)]  # NooBaa lists them in any order.
+
+
+async def list_uploads(
+    session: Session, bucket: str, prefix: str
+) -> AsyncIterator[MultipartUpload]:
+    query = [("uploads", ""), ("encoding-type", "url"), ("prefix", prefix)]
+    request = Request("ListMultipartUploads", "GET", bucket, query=query)
+    markers = {"key-marker": "NextKeyMarker", "upload-id-marker": "NextUploadIdMarker"}
+    async for page in pages(session, request, "ListMultipartUploadsResult", markers):
+        decode = xml.key_decoder(page)
+        for item in page.iterfind("Upload"):
+            key = decode(item.findtext("Key", ""))
+            if key.startswith(prefix):  # Callers abort what is listed, so trust no server's filter.
+                yield MultipartUpload(
+                    bucket=bucket,
+                    key=key,
+                    upload_id=item.findtext("UploadId", ""),
+                    checksum=item.findtext("ChecksumAlgorithm", "").lower() or None,
+                    initiated=xml.find_time(item, "Initiated"),
+                )

@@ -1,0 +1,1 @@
+"""One call as ranges or parts, each negotiated by itself, under one budget."""

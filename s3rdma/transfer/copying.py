@@ -1,0 +1,97 @@
+"""Copies inside the server. No bytes pass through the client."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+from s3rdma._options import MAX_PART_SIZE
+from s3rdma._tasks import for_each
+from s3rdma.errors import ResponseError
+from s3rdma.models import ListedPart, ObjectInfo, TransferResult
+from s3rdma.s3 import multipart, objects
+from s3rdma.s3.headers import METADATA_PREFIX, access_headers
+from s3rdma.s3.request import Request
+from s3rdma.transfer import parts, uploads
+from s3rdma.transfer.engine import Engine
+from s3rdma.transfer.upload import part_size_for
+from s3rdma_signing import encode_path, encode_query
+
+MAX_SINGLE_COPY = MAX_PART_SIZE
+COPY_PART_SIZE = 512 << 20
+
+_ATTRIBUTES = (
+    METADATA_PREFIX,
+    "cache-control",
+    "content-disposition",
+    "content-encoding",
+    "content-language",
+    "content-type",
+    "expires",
+)
+_SOURCE_PREFIX = "x-amz-copy-source-"
+
+
+async def copy(
+    engine: Engine,
+    source: tuple[str, str],
+    target: tuple[str, str],
+    version_id: str | None,
+    headers: Mapping[str, str],
+) -> TransferResult:
+    about_source = {n: v for n, v in headers.items() if n.startswith(_SOURCE_PREFIX)}
+    secrets = access_headers(
+        {n.replace(_SOURCE_PREFIX, "x-amz-"): v for n, v in about_source.items()}
+    )
+    info = await objects.head(engine.session, *source, secrets, version_id)
+    location = encode_path("/".join(source))
+    if version_id is not None:
+        location += f"?{encode_query(objects.version_query(version_id))}"
+    about_source["x-amz-copy-source"] = location
+
+    # S3 keeps all of the source's attributes or none. Callers expect to change some.
+    attributes = {n: v for n, v in info.headers.items() if n.startswith(_ATTRIBUTES)}
+    if any(name.startswith(METADATA_PREFIX) for name in headers):
+        attributes = {n: v for n, v in attributes.items() if not n.startswith(METADATA_PREFIX)}
+    if info.size > MAX_SINGLE_COPY:
+        own = {n: v for n, v in headers.items() if n not in about_source}
+        return await _copy_in_parts(engine, info, target, about_source, {**attributes, **own})
+    if any(name.startswith(_ATTRIBUTES) for name in headers):
+        headers = {"x-amz-metadata-directive": "REPLACE", **attributes, **headers}
+    request = Request("CopyObject", "PUT", *target, headers={**headers, **about_source})
+    response = await engine.session.call(request, "CopyObjectResult")
+    etag, new_version = response.document.findtext("ETag"), response.headers.get("x-amz-version-id")
+    return TransferResult(size=info.size, etag=etag, version_id=new_version)
+
+
+async def _copy_in_parts(
+    engine: Engine,
+    info: ObjectInfo,
+    target: tuple[str, str],
+    about_source: Mapping[str, str],
+    headers: Mapping[str, str],
+) -> TransferResult:
+    step = part_size_for(info.size, COPY_PART_SIZE)
+    pin = {"x-amz-copy-source-if-match": info.etag} if info.etag else {}
+    common = {**access_headers(headers), **pin, **about_source}
+    copied = [
+        ListedPart(number=number, size=min(step, info.size - start), etag=None)
+        for number, start in enumerate(range(0, info.size, step), 1)
+    ]
+
+    async def copy_part(part: ListedPart) -> None:
+        start = (part.number - 1) * step
+        span = {"x-amz-copy-source-range": f"bytes={start}-{min(start + step, info.size) - 1}"}
+        request = multipart.upload_request(
+            "UploadPartCopy", "PUT", upload, common | span, part.number
+        )
+        etag = (await engine.session.call(request, "CopyPartResult")).document.findtext("ETag")
+        if not etag:
+            raise request.error(ResponseError, "the reply has no ETag")
+        copied[part.number - 1] = replace(part, etag=etag)
+
+    upload = await uploads.begin(engine, *target, headers, None)
+    try:
+        await for_each(copied, copy_part, at_once=engine.options.max_concurrency)
+        return await parts.complete(engine, upload, copied, headers, check_size=False)
+    except BaseException:
+        await uploads.abandon(engine, upload, headers)
+        raise
