@@ -1,0 +1,3 @@
+from s3rdma.cli import main
+
+main()

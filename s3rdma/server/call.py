@@ -1,0 +1,94 @@
+"""A request, parsed."""
+
+import itertools
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from datetime import UTC, datetime
+from typing import TypeVar
+from urllib.parse import parse_qsl, quote, unquote
+
+from starlette.requests import Request
+from starlette.responses import Response
+
+from s3rdma._arguments import MAX_KEY_BYTES
+from s3rdma.s3 import xml
+from s3rdma.s3.headers import parse_count
+from s3rdma.server.behaviour import Behaviour
+from s3rdma.server.rdma.offer import Offer
+from s3rdma.server.refusal import Refusal
+from s3rdma.server.store.objects import ObjectStore
+
+T = TypeVar("T")
+MAX_PAGE_ENTRIES = 1000
+
+
+@dataclass(frozen=True, slots=True)
+class Call:
+    """`bucket` and `key` are empty where the request names none."""
+
+    request: Request
+    bucket: str
+    key: str
+    query: Mapping[str, str]
+    headers: Mapping[str, str]
+    store: ObjectStore
+    behaviour: Behaviour
+    offer: Offer
+
+    def number(self, name: str, default: int) -> int:
+        value = parse_count(self.query.get(name, str(default)))
+        if value is None:
+            raise Refusal("InvalidArgument", f"{name} must be a whole number")
+        return value
+
+    def page(self, entries: Iterator[T], size_parameter: str) -> tuple[list[T], int, bool]:
+        """A listing's next entries, the page size, and whether more follow."""
+        size = min(self.number(size_parameter, MAX_PAGE_ENTRIES), MAX_PAGE_ENTRIES)
+        taken = list(itertools.islice(entries, size + 1))
+        return taken[:size], size, 0 < size < len(taken)
+
+    def key_element(self, tag: str, key: str | None) -> str:
+        encoded = self.query.get("encoding-type") == "url"
+        return xml.element(tag, quote(key) if key and encoded else key)
+
+
+def read_target(request: Request) -> tuple[str, list[tuple[str, str]]]:
+    """The decoded path and query. Starlette's own would hide bytes that are not UTF-8."""
+    try:
+        path = unquote(request.scope["raw_path"].decode(), errors="strict")
+        query = request.scope["query_string"].decode()
+        return path, parse_qsl(query, keep_blank_values=True, errors="strict", max_num_fields=100)
+    except ValueError:
+        raise Refusal("InvalidURI", "the URL is not UTF-8, or has too many parameters") from None
+
+
+def read_headers(request: Request) -> dict[str, str]:
+    headers: dict[str, str] = {}
+    for name, value in request.headers.items():
+        headers[name] = f"{headers[name]},{value}" if name in headers else value
+    return headers
+
+
+def locate(path: str, host: str) -> tuple[str, str]:
+    """The bucket and key. `bucket.localhost` is virtual-host addressing."""
+    name, dot, _ = host.partition(":")[0].rpartition(".localhost")
+    bucket, _, key = (f"{name}{path}" if dot else path[1:]).partition("/")
+    if len(key.encode()) > MAX_KEY_BYTES:
+        raise Refusal("KeyTooLongError", f"a key may have {MAX_KEY_BYTES} bytes")
+    return bucket, key
+
+
+def xml_response(root: str, *content: str, headers: Mapping[str, str] | None = None) -> Response:
+    body = b'<?xml version="1.0" encoding="UTF-8"?>' + xml.document(root, "".join(content))
+    return Response(body, headers=headers, media_type="application/xml")
+
+
+def elements(**fields: object) -> str:
+    return "".join(
+        xml.element(tag, str(value).lower() if isinstance(value, bool) else value)
+        for tag, value in fields.items()
+    )
+
+
+def iso_time(moment: float) -> str:
+    return datetime.fromtimestamp(int(moment), UTC).strftime("%Y-%m-%dT%H:%M:%S.000Z")

@@ -1,0 +1,1 @@
+"""S3 operations, each a function from a call to its response."""

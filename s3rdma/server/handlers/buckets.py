@@ -1,0 +1,99 @@
+"""Operations on buckets, and listings of their objects."""
+
+import base64
+
+from starlette.responses import Response
+
+from s3rdma.server.call import Call, elements, iso_time, xml_response
+from s3rdma.server.payload import receive_document
+from s3rdma.server.refusal import Refusal
+from s3rdma.server.store.objects import Record
+
+_MAX_DELETES = 1000
+
+
+async def list_buckets(call: Call) -> Response:
+    listed = "".join(
+        f"<Bucket>{elements(Name=name, CreationDate=iso_time(record.modified))}</Bucket>"
+        for name, record in call.store.buckets()
+    )
+    return xml_response("ListAllMyBucketsResult", f"<Buckets>{listed}</Buckets>")
+
+
+async def create_bucket(call: Call) -> Response:
+    call.store.create_bucket(call.bucket)
+    return Response(headers={"location": f"/{call.bucket}"})
+
+
+async def head_bucket(call: Call) -> Response:
+    call.store.check_bucket(call.bucket)
+    return Response()
+
+
+async def get_bucket_location(call: Call) -> Response:
+    call.store.check_bucket(call.bucket)
+    return xml_response("LocationConstraint")
+
+
+async def delete_bucket(call: Call) -> Response:
+    call.store.delete_bucket(call.bucket)
+    return Response(status_code=204)
+
+
+async def list_objects(call: Call) -> Response:
+    """Both versions of the operation."""
+    query, version_2 = call.query, call.query.get("list-type") == "2"
+    prefix, delimiter = query.get("prefix", ""), query.get("delimiter", "")
+    after = query.get("start-after" if version_2 else "marker", "")
+    if token := query.get("continuation-token"):
+        try:
+            after = base64.urlsafe_b64decode(token).decode()
+        except ValueError:
+            raise Refusal("InvalidArgument", "the continuation token is not valid") from None
+    entries = call.store.entries(call.bucket, prefix, delimiter, after)
+    page, size, truncated = call.page(entries, "max-keys")
+    last = page[-1][0] if truncated else None
+
+    if version_2:
+        next_token = last and base64.urlsafe_b64encode(last.encode()).decode()
+        position = call.key_element("StartAfter", query.get("start-after")) + elements(
+            KeyCount=len(page), ContinuationToken=token, NextContinuationToken=next_token
+        )
+    else:
+        position = call.key_element("Marker", after) + call.key_element("NextMarker", last)
+    return xml_response(
+        "ListBucketResult",
+        elements(Name=call.bucket, MaxKeys=size, IsTruncated=truncated),
+        elements(EncodingType=query.get("encoding-type")),
+        call.key_element("Prefix", prefix),
+        call.key_element("Delimiter", delimiter or None),
+        position,
+        *(_describe(call, key, record) for key, record in page),
+    )
+
+
+def _describe(call: Call, key: str, record: Record | None) -> str:
+    if record is None:
+        return f"<CommonPrefixes>{call.key_element('Prefix', key)}</CommonPrefixes>"
+    fields = elements(
+        LastModified=iso_time(record.modified),
+        ETag=record.etag,
+        Size=record.size,
+        StorageClass="STANDARD",
+    )
+    return f"<Contents>{call.key_element('Key', key)}{fields}</Contents>"
+
+
+async def delete_objects(call: Call) -> Response:
+    document = await receive_document(call, "Delete")
+    keys = [item.findtext("Key", "") for item in document.iterfind("Object")]
+    if not 0 < len(keys) <= _MAX_DELETES or not all(keys):
+        raise Refusal("MalformedXML", f"the request must name 1 to {_MAX_DELETES} keys")
+    if any(item.text != "null" for item in document.iterfind("Object/VersionId")):
+        raise Refusal("NoSuchVersion", "this server keeps no versions")
+    for key in keys:
+        call.store.delete(call.bucket, key)
+    reported = [] if document.findtext("Quiet") == "true" else keys
+    return xml_response(
+        "DeleteResult", *(f"<Deleted>{elements(Key=k)}</Deleted>" for k in reported)
+    )

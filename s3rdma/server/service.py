@@ -1,0 +1,126 @@
+"""Putting the application on a socket."""
+
+import ipaddress
+import socket
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+
+import uvicorn
+from starlette.types import ASGIApp
+
+from s3rdma._arguments import check_choice
+from s3rdma.errors import ConfigurationError
+from s3rdma.http.wire import Origin
+from s3rdma.server.app import App
+from s3rdma.server.behaviour import Behaviour
+from s3rdma.server.rdma.mover import Mover
+from s3rdma.server.rdma.shm import ShmMover
+from s3rdma.server.refusal import Refusal
+from s3rdma.server.store.kv import MemoryStore
+from s3rdma.server.store.objects import ObjectStore
+from s3rdma.server.store.sqlite import SqliteStore
+from s3rdma_signing import Credentials
+
+DEFAULT_CREDENTIALS = Credentials("s3rdma", "s3rdma-secret")
+
+
+class Service:
+    """Listens from the moment that it is made, and answers while `serve` runs."""
+
+    def __init__(
+        self,
+        *,
+        host: str = "127.0.0.1",
+        port: int = 0,
+        data: Path | None = None,
+        credentials: Credentials = DEFAULT_CREDENTIALS,
+        behaviour: str = Behaviour.ACCEPTS,
+        rdma: str = "shm",
+        buckets: Sequence[str] = (),
+        certificate: Path | None = None,
+        private_key: Path | None = None,
+        middleware: Callable[[ASGIApp], ASGIApp] | None = None,
+    ) -> None:
+        check_choice("behaviour", behaviour, [member.value for member in Behaviour])
+        with ExitStack() as stack:
+            self._socket = stack.enter_context(_listen(host, port))
+            address, port = self._socket.getsockname()[:2]
+            self.is_loopback = ipaddress.ip_address(address).is_loopback
+            if not self.is_loopback and credentials == DEFAULT_CREDENTIALS:
+                raise ConfigurationError(
+                    f"{host} is reachable from other machines, so choose a secret key of your own"
+                )
+            self.endpoint_url = str(Origin("https" if certificate else "http", address, port))
+            store = ObjectStore(MemoryStore() if data is None else SqliteStore(data))
+            stack.callback(store.close)
+            _create_buckets(store, buckets)
+            self.app = App(store, credentials, Behaviour(behaviour), self._movers(rdma))
+            app = middleware(self.app) if middleware else self.app
+            self._server = _Uvicorn(_configure(app, certificate, private_key))
+            self._resources = stack.pop_all()
+
+    async def serve(self) -> None:
+        """Answer requests until `stop`, then release everything."""
+        with self._resources:
+            try:
+                await self._server.serve([self._socket])
+            finally:
+                for mover in self.app.movers:
+                    await mover.aclose()
+
+    def stop(self) -> None:
+        """Safe to call from another thread, or a signal handler."""
+        self._server.should_exit = True
+
+    def _movers(self, rdma: str) -> list[Mover]:
+        check_choice("rdma", rdma, ("shm", "off"))
+        # A token from elsewhere must never open the memory of a process here.
+        return [ShmMover()] if rdma == "shm" and self.is_loopback else []
+
+
+class _Uvicorn(uvicorn.Server):
+    @contextmanager
+    def capture_signals(self) -> Iterator[None]:
+        """Signals belong to the program that embeds the server."""
+        yield
+
+
+def _listen(host: str, port: int) -> socket.socket:
+    try:
+        family = socket.AF_INET6 if ":" in host else socket.AF_INET
+        listener = socket.create_server((host, port), family=family, backlog=2048)
+    except (OSError, OverflowError) as error:
+        raise ConfigurationError(f"cannot listen on {host} port {port}: {error}") from error
+    listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+    return listener
+
+
+def _create_buckets(store: ObjectStore, buckets: Sequence[str]) -> None:
+    for bucket in buckets:
+        try:
+            store.create_bucket(bucket)
+        except Refusal as refusal:
+            raise ConfigurationError(f"cannot create bucket {bucket!r}: {refusal}") from None
+
+
+def _configure(app: ASGIApp, certificate: Path | None, private_key: Path | None) -> uvicorn.Config:
+    config = uvicorn.Config(
+        app,
+        interface="asgi3",
+        lifespan="off",
+        ws="none",
+        log_config=None,
+        access_log=False,
+        server_header=False,
+        proxy_headers=False,  # The peer's address decides what a token may do.
+        timeout_keep_alive=60,
+        timeout_graceful_shutdown=1,
+        ssl_certfile=certificate,
+        ssl_keyfile=private_key,
+    )
+    try:
+        config.load()
+    except OSError as error:
+        raise ConfigurationError(f"cannot load the certificate {certificate}: {error}") from error
+    return config

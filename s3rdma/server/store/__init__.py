@@ -1,0 +1,1 @@
+"""Objects, as a stateless layer over a small key-value interface."""
