@@ -11,4 +11,4 @@ def main() -> None:
         )
     from s3rdma.cli.app import run
 
-    run()
+    sys.exit(run(sys.argv[1:]))
