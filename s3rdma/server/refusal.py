@@ -40,9 +40,11 @@ class Refusal(Exception):
         self.headers = dict(headers or {})
         self.status = status or _STATUSES.get(code, 400)
 
+    def document(self) -> bytes:
+        message = "".join(c if c.isprintable() else "?" for c in str(self))
+        return f"<Error>{element('Code', self.code)}{element('Message', message)}</Error>".encode()
+
     def response(self) -> Response:
         if self.status == 304:
             return Response(status_code=304, headers=self.headers)
-        message = "".join(c if c.isprintable() else "?" for c in str(self))
-        body = f"<Error>{element('Code', self.code)}{element('Message', message)}</Error>"
-        return Response(body, self.status, self.headers, media_type="application/xml")
+        return Response(self.document(), self.status, self.headers, media_type="application/xml")
