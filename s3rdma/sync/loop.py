@@ -62,6 +62,28 @@ class LoopThread:
             raise
         return call.result()
 
+    async def call(self, function: Callable[[], Awaitable[T]]) -> T:
+        """As `run`, for a caller on any event loop. A cancellation waits for the clean-up."""
+        if self.is_current:
+            return await function()
+        self._check_can_wait()
+        home = asyncio.get_running_loop()
+        ended = home.create_future()
+
+        def wake() -> None:
+            with suppress(RuntimeError):  # The caller's loop has been closed.
+                home.call_soon_threadsafe(ended.set_result, None)
+
+        call = _Call(function, wake)
+        self._submit(call)
+        try:
+            await asyncio.shield(ended)
+        except asyncio.CancelledError:
+            self._ask_to_cancel(call)
+            await wait_out([ended])
+            raise
+        return call.result()
+
     def start(self, function: Callable[[], Awaitable[object]]) -> None:
         """Begin a call that nobody waits for, if the loop still runs. Safe in a finalizer."""
         if not self.inherited:
@@ -137,14 +159,18 @@ class LoopThread:
         """A second Ctrl-C ends the wait, and leaves the clean-up to go on by itself."""
         if self.inherited or sys.is_finalizing():
             return
-        with self._lock:
-            stopping = self._stopping
-            if not stopping:
-                self._loop.call_soon_threadsafe(call.cancel)
-        if stopping:
+        if not self._ask_to_cancel(call):
             self.join()
         elif not self.is_current:
             call.wait()
+
+    def _ask_to_cancel(self, call: "_Call[Any]") -> bool:
+        """False if the loop is stopping, which cancels every call."""
+        with self._lock:
+            if self._stopping:
+                return False
+            self._loop.call_soon_threadsafe(call.cancel)
+            return True
 
     def _main(self) -> None:
         with asyncio.Runner(loop_factory=lambda: self._loop):
@@ -165,8 +191,11 @@ class LoopThread:
 class _Call(Generic[T]):
     """`begin` and `cancel` are for the loop's thread, `wait` and `result` for the caller's."""
 
-    def __init__(self, function: Callable[[], Awaitable[T]]) -> None:
+    def __init__(
+        self, function: Callable[[], Awaitable[T]], on_end: Callable[[], None] | None = None
+    ) -> None:
         self.ended = False
+        self._on_end = on_end
         self._function = function
         self._task: asyncio.Task[T] | None = None
         self._running = threading.Lock()  # Cheaper than an Event, and sound when interrupted.
@@ -206,6 +235,8 @@ class _Call(Generic[T]):
             task.exception()  # Retrieved here, since an interrupted caller never asks.
         self.ended = True
         self._running.release()
+        if self._on_end is not None:
+            self._on_end()
 
 
 class _Workers(ThreadPoolExecutor):
