@@ -1,7 +1,9 @@
 """An asyncio S3 client that moves bytes by RDMA, and falls back to HTTP unaided."""
 
+from importlib import import_module
+from typing import TYPE_CHECKING
+
 from s3rdma._rdma_settings import RdmaSettings
-from s3rdma.client import Client
 from s3rdma.errors import (
     AlreadyExistsError,
     ConfigurationError,
@@ -31,7 +33,6 @@ from s3rdma.models import (
     TransferResult,
     UploadedPart,
 )
-from s3rdma.transfer.stream import ObjectStream
 from s3rdma_signing import Credentials
 
 __all__ = [
@@ -61,7 +62,31 @@ __all__ = [
     "ResponseError",
     "S3RdmaError",
     "Stats",
+    "SyncClient",
     "TransferResult",
     "TransportError",
     "UploadedPart",
 ]
+
+# Loaded on first use, so that the command line answers --help without importing httpx.
+_LAZY_NAMES = {"Client": "client", "ObjectStream": "transfer.stream", "SyncClient": "sync"}
+_LAZY_MODULES = ("adios", "boto", "files")
+
+if TYPE_CHECKING:
+    from s3rdma import adios as adios
+    from s3rdma import boto as boto
+    from s3rdma import files as files
+    from s3rdma.client import Client
+    from s3rdma.sync import SyncClient
+    from s3rdma.transfer.stream import ObjectStream
+else:
+
+    def __getattr__(name: str) -> object:
+        if name in _LAZY_MODULES:
+            return import_module(f"s3rdma.{name}")
+        if name in _LAZY_NAMES:
+            return getattr(import_module(f"s3rdma.{_LAZY_NAMES[name]}"), name)
+        raise AttributeError(f"module 's3rdma' has no attribute {name!r}")
+
+    def __dir__() -> list[str]:
+        return [*__all__, *_LAZY_MODULES]

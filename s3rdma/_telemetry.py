@@ -2,14 +2,15 @@
 lists them. Without it, nothing is wrapped and nothing is counted."""
 
 import functools
+import inspect
 from collections import Counter
-from collections.abc import Callable, Coroutine, Iterator
+from collections.abc import Callable, Coroutine, Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, field
 from typing import Any, TypeVar, cast
 
-from s3rdma.models import Fallback
+from s3rdma.models import Fallback, TransferResult
 
 try:
     from opentelemetry import metrics, trace
@@ -52,3 +53,65 @@ def count_retry() -> None:
         _retries.add(1)
         if call := _current_call.get():
             call.retries += 1
+
+
+def traced(verb: Verb) -> Verb:
+    """Give each call of one of `Client`'s verbs a span."""
+    if not INSTALLED:
+        return verb
+    name, signature = f"s3rdma.{verb.__name__}", inspect.signature(verb)
+
+    @functools.wraps(verb)
+    async def call_in_span(*args: Any, **kwargs: Any) -> Any:
+        span = _tracer.start_span(name, kind=trace.SpanKind.CLIENT)
+        if not span.is_recording():
+            return await verb(*args, **kwargs)
+        with _recording(span):
+            arguments = signature.bind(*args, **kwargs).arguments
+            upload = arguments.get("upload")
+            for part in ("bucket", "key"):
+                if isinstance(value := arguments.get(part, getattr(upload, part, None)), str):
+                    span.set_attribute(f"aws.s3.{part}", value)
+            return await verb(*args, **kwargs)
+
+    return cast(Verb, call_in_span)
+
+
+@contextmanager
+def _recording(span: "trace.Span") -> Iterator[None]:
+    call = _Call()
+    token = _current_call.set(call)
+    with trace.use_span(span, end_on_exit=True):
+        try:
+            yield
+        finally:
+            _current_call.reset(token)
+            moved = call.bytes_by_path
+            span.set_attribute("s3rdma.retries", call.retries)
+            if moved:
+                path = "+".join(sorted(moved, key="http".__eq__))
+                _describe(span, path, moved.total() - moved["http"], moved["http"], call.reasons)
+
+
+@contextmanager
+def stream_span(bucket: str, key: str, result: Callable[[], TransferResult]) -> Iterator[None]:
+    """Never the current span, since the caller's own code runs while a stream is open."""
+    if not INSTALLED:
+        yield
+        return
+    where = {"aws.s3.bucket": bucket, "aws.s3.key": key}
+    with _tracer.start_span("s3rdma.stream", kind=trace.SpanKind.CLIENT, attributes=where) as span:
+        try:
+            yield
+        finally:
+            read = result()
+            _describe(span, read.path, read.rdma_bytes, read.http_bytes, map(str, read.fallbacks))
+
+
+def _describe(
+    span: "trace.Span", path: str, rdma_bytes: int, http_bytes: int, reasons: Iterable[str]
+) -> None:
+    span.set_attribute("s3rdma.path", path)
+    span.set_attribute("s3rdma.rdma_bytes", rdma_bytes)
+    span.set_attribute("s3rdma.http_bytes", http_bytes)
+    span.set_attribute("s3rdma.fallbacks", sorted(reasons))

@@ -33,6 +33,7 @@ from s3rdma._options import (
     Verify,
 )
 from s3rdma._rdma_settings import RdmaSettings
+from s3rdma._telemetry import stream_span, traced
 from s3rdma.models import (
     BucketInfo,
     ListedPart,
@@ -120,6 +121,7 @@ class Client:
         engine = self._lifetime.engine
         return Stats() if engine is None else engine.stats()
 
+    @traced
     async def put(
         self,
         bucket: str,
@@ -150,6 +152,7 @@ class Client:
         engine = await self._engine_for(bucket, key, progress)
         return await Upload(engine, bucket, key, merged, engine.tally(progress)).put(data)
 
+    @traced
     async def upload_file(
         self,
         path: PathLike,
@@ -177,6 +180,7 @@ class Client:
         upload = Upload(engine, bucket, key, merged, engine.tally(progress))
         return await upload.put_file(check_path(path))
 
+    @traced
     async def get(
         self,
         bucket: str,
@@ -199,6 +203,7 @@ class Client:
         reader = Reader(engine, bucket, key, offset, length, version_id, merged, progress)
         return await download.read_bytes(reader)
 
+    @traced
     async def get_into(
         self,
         bucket: str,
@@ -223,6 +228,7 @@ class Client:
         with flat_view(buffer, writable=True) as view:
             return await download.read_into(reader, view, length)
 
+    @traced
     async def get_ranges(
         self,
         bucket: str,
@@ -263,9 +269,11 @@ class Client:
         merged = build_headers(headers, if_match=if_match, if_none_match=if_none_match)
         engine = await self._engine_for(bucket, key, progress)
         reader = Reader(engine, bucket, key, offset, length, version_id, merged, progress)
-        async with open_stream(reader) as chunks:
-            yield chunks
+        with stream_span(bucket, key, reader.result):
+            async with open_stream(reader) as chunks:
+                yield chunks
 
+    @traced
     async def download_file(
         self,
         bucket: str,
@@ -294,6 +302,7 @@ class Client:
         async with spaces.allocation(await self._lifetime.running(), nbytes) as view:
             yield view
 
+    @traced
     async def head(
         self,
         bucket: str,
@@ -331,6 +340,7 @@ class Client:
         async for entry in buckets.list_objects(session, bucket, query, build_headers(headers)):
             yield entry
 
+    @traced
     async def delete(
         self, bucket: str, key: str, *, version_id: str | None = None, headers: Headers = None
     ) -> None:
@@ -338,6 +348,7 @@ class Client:
         engine = await self._engine_for(bucket, key)
         await objects.delete(engine.session, bucket, key, build_headers(headers), version_id)
 
+    @traced
     async def delete_many(
         self, bucket: str, keys: Iterable[str], *, headers: Headers = None
     ) -> None:
@@ -345,6 +356,7 @@ class Client:
         engine = await self._engine_for_bucket(bucket)
         await objects.delete_many(engine.session, bucket, check_keys(keys), build_headers(headers))
 
+    @traced
     async def copy(
         self,
         source_bucket: str,
@@ -393,19 +405,23 @@ class Client:
         query = objects.version_query(version_id)
         return await session.presign(method, bucket, key, query, build_headers(headers), seconds)
 
+    @traced
     async def create_bucket(self, bucket: str, *, headers: Headers = None) -> None:
         """Create a bucket in the client's region."""
         engine = await self._engine_for_bucket(bucket)
         await buckets.create_bucket(engine.session, bucket, build_headers(headers))
 
+    @traced
     async def delete_bucket(self, bucket: str) -> None:
         """Delete a bucket, which must be empty."""
         await buckets.delete_bucket((await self._engine_for_bucket(bucket)).session, bucket)
 
+    @traced
     async def list_buckets(self) -> builtins.list[BucketInfo]:
         """The buckets that the credentials own."""
         return await buckets.list_buckets((await self._lifetime.running()).session)
 
+    @traced
     async def create_multipart_upload(
         self,
         bucket: str,
@@ -423,6 +439,7 @@ class Client:
         engine = await self._engine_for(bucket, key)
         return await uploads.begin(engine, bucket, key, merged, engine.options.checksum)
 
+    @traced
     async def upload_part(
         self,
         upload: MultipartUpload,
@@ -441,6 +458,7 @@ class Client:
                 engine, upload, number, view, build_headers(headers), engine.tally(progress)
             )
 
+    @traced
     async def list_parts(
         self, upload: MultipartUpload, *, headers: Headers = None
     ) -> builtins.list[ListedPart]:
@@ -448,6 +466,7 @@ class Client:
         engine = await self._engine_for_upload(upload)
         return await multipart.list_parts(engine.session, upload, build_headers(headers))
 
+    @traced
     async def complete_multipart_upload(
         self,
         upload: MultipartUpload,
@@ -466,6 +485,7 @@ class Client:
             await self._engine_for_upload(upload), upload, parts, merged
         )
 
+    @traced
     async def abort_multipart_upload(
         self, upload: MultipartUpload, *, headers: Headers = None
     ) -> None:

@@ -28,17 +28,14 @@ async def dial(origin: Origin, tls: ssl.SSLContext | None, patience: float | Non
                 continue
         else:
             sock = await _connect(*last, share)
-        try:
-            async with asyncio.timeout(patience):
-                _, channel = await loop.create_connection(
-                    lambda: Channel(None if tls else sock),
-                    sock=sock,
-                    ssl=tls,
-                    server_hostname=origin.host if tls else None,
-                )
-        except BaseException:
-            sock.close()
-            raise
+        async with asyncio.timeout(patience):
+            # From here on the socket is asyncio's, which closes it on any failure.
+            _, channel = await loop.create_connection(
+                lambda: Channel(None if tls else sock),
+                sock=sock,
+                ssl=tls,
+                server_hostname=origin.host if tls else None,
+            )
     except TimeoutError as error:
         raise httpx.ConnectTimeout("timed out while connecting") from error
     except OSError as error:
