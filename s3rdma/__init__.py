@@ -63,13 +63,19 @@ __all__ = [
     "S3RdmaError",
     "Stats",
     "SyncClient",
+    "SyncObjectStream",
     "TransferResult",
     "TransportError",
     "UploadedPart",
 ]
 
 # Loaded on first use, so that the command line answers --help without importing httpx.
-_LAZY_NAMES = {"Client": "client", "ObjectStream": "transfer.stream", "SyncClient": "sync"}
+_LAZY_NAMES = {
+    "Client": "client",
+    "ObjectStream": "transfer.stream",
+    "SyncClient": "sync",
+    "SyncObjectStream": "sync",
+}
 _LAZY_MODULES = ("adios", "boto", "files")
 
 if TYPE_CHECKING:
@@ -77,7 +83,7 @@ if TYPE_CHECKING:
     from s3rdma import boto as boto
     from s3rdma import files as files
     from s3rdma.client import Client
-    from s3rdma.sync import SyncClient
+    from s3rdma.sync import SyncClient, SyncObjectStream
     from s3rdma.transfer.stream import ObjectStream
 else:
 

@@ -5,6 +5,7 @@ anyio's shield holds against its own cancel scopes but not against `Task.cancel(
 """
 
 import asyncio
+import itertools
 from collections.abc import Awaitable, Callable, Collection, Coroutine, Iterable
 from contextlib import suppress
 from typing import Any, Generic, Self, TypeVar
@@ -96,19 +97,19 @@ async def for_each(
     items: Iterable[T], work: Callable[[T], Awaitable[object]], *, at_once: int
 ) -> None:
     """Run `work` on every item, `at_once` at a time. The first failure cancels the rest."""
-    pending = list(items)
-    if len(pending) == 1:
-        await work(pending[0])
-        return
-    remaining = iter(pending)
+    remaining = iter(items)
+    firsts = list(itertools.islice(remaining, at_once))
 
-    async def worker() -> None:
-        for item in remaining:
+    async def worker(first: T) -> None:
+        for item in itertools.chain([first], remaining):
             await work(item)
 
+    if len(firsts) == 1:
+        await worker(firsts[0])
+        return
     async with Crew() as crew:
-        for _ in range(min(at_once, len(pending))):
-            crew.start(worker())
+        for first in firsts:
+            crew.start(worker(first))
 
 
 class SharedCall(Generic[T]):

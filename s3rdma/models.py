@@ -25,6 +25,8 @@ class Fallback(StrEnum):
     MEMLOCK = "memlock", "RLIMIT_MEMLOCK is too low to register the buffer; raise `ulimit -l`"
     REGISTRATION = "registration", "the buffer could not be registered with the device"
     DIRECTORY_KEY = "directory_key", "some servers store nothing by RDMA under a key ending in /"
+    HTTP_ONLY = "http_only", "the call has an argument or a body that only HTTP can carry"
+    MEMORY_LIMIT = "memory_limit", "the buffer would not fit within memory_limit"
     UNPROVEN = "unproven", "the bucket has not shown that it does RDMA"
     PAUSED = "paused", "proposals are paused after repeated declines"
     DECLINED = "declined", "the server declined RDMA"
