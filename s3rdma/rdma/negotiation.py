@@ -14,7 +14,13 @@ from s3rdma.models import Fallback, ListedPart
 from s3rdma.rdma.ledger import Ledger
 from s3rdma.rdma.provider import Provider, RegistrationError
 from s3rdma.rdma.verdicts import Action, Answer, Operation, Verdict, judge
-from s3rdma.s3.headers import CONDITIONS, parse_count, same_etag, without_conditions
+from s3rdma.s3.headers import (
+    condition_headers,
+    fits_a_header,
+    parse_count,
+    same_etag,
+    without_conditions,
+)
 
 PROBE_BYTES = 4096
 # They describe an HTTP body, and a proposal has none.
@@ -186,11 +192,14 @@ def probe_job(bucket: str, key: str) -> Job:
 
 def repair_headers(headers: Mapping[str, str], put: Answer) -> dict[str, str]:
     """For writing again what a proposal left wrong. The proposal has used up the caller's
-    condition, so the repair's is that the object is still the one that it left."""
-    repair = without_conditions(headers)
-    if "etag" in put.headers and any(name in headers for name in CONDITIONS):
-        repair["if-match"] = put.headers["etag"]
-    return repair
+    condition, so the repair's is that the object is still the one that it left.
+
+    A reply with no ETag may not have come from the store at all, so the caller's condition stays.
+    """
+    etag = put.headers.get("etag")
+    if etag and fits_a_header(etag) and condition_headers(headers):
+        return {**without_conditions(headers), "if-match": etag}
+    return dict(headers)
 
 
 def wrong_parts(sent: Mapping[int, int], listed: Iterable[ListedPart]) -> list[int]:

@@ -60,6 +60,7 @@ class _Facts(NamedTuple):
     code: str | None
     report: Report | None
     expected: int | None
+    bodiless: bool  # Said only of a GET's reply.
 
     @property
     def ok(self) -> bool:
@@ -86,7 +87,7 @@ class _Row(NamedTuple):
     put: Action | None = None
 
 
-_ORDINARY_STATUSES = (304, 403, 404, 412, 416)
+_ORDINARY_STATUSES = (401, 403, 404, 412, 416)
 
 # The first row that applies decides.
 _TABLE = (
@@ -100,7 +101,10 @@ _TABLE = (
         put=Action.CONFIRM,
     ),
     _Row(lambda f: f.accepted and f.moved == f.expected, None, Action.DONE),
+    # With no body to use, a GET is asked again: a proxy may have dropped the report.
+    _Row(lambda f: f.ok and f.declined and f.bodiless, Fallback.DECLINED, Action.RESEND),
     _Row(lambda f: f.ok and f.declined, Fallback.DECLINED, Action.RESEND, get=Action.USE_BODY),
+    _Row(lambda f: f.ok and f.report is None and f.bodiless, Fallback.UNAWARE, Action.RESEND),
     # An unaware server has just stored 0 bytes; but AIStor may answer so on success.
     _Row(
         lambda f: f.ok and f.report is None,
@@ -112,18 +116,24 @@ _TABLE = (
     # NooBaa reports a short transfer as a success, and commits it.
     _Row(lambda f: f.ok, Fallback.INCOMPLETE, Action.RESEND, put=Action.REPAIR),
     _Row(lambda f: f.status == 501 or f.code == "NotEnabled", Fallback.DECLINED, Action.RESEND),
+    _Row(lambda f: f.status >= 400 and f.declined, Fallback.DECLINED, Action.RESEND),
     _Row(lambda f: f.status in _ORDINARY_STATUSES, None, Action.RAISE),
-    _Row(lambda f: f.declined, Fallback.DECLINED, Action.RESEND),
     _Row(lambda f: f.status >= 500 or f.status in (408, 429), Fallback.SERVER_ERROR, Action.RESEND),
     # Servers name a bad token in too many ways to list. If it is not that, HTTP fails alike.
-    _Row(lambda f: f.status in (400, 409, 411), Fallback.REJECTED, Action.RESEND),
+    _Row(lambda f: f.status >= 400, Fallback.REJECTED, Action.RESEND),
 )
 
 
 def judge(scheme: Scheme, operation: Operation, size: int, answer: Answer) -> Verdict:
     """`size` is the window's."""
-    expected = _announced_length(answer, size) if operation is Operation.GET else size
-    facts = _Facts(answer.status, answer.code, scheme.read_report(answer.headers), expected)
+    reading = operation is Operation.GET
+    facts = _Facts(
+        answer.status,
+        answer.code,
+        scheme.read_report(answer.headers),
+        expected=_announced_length(answer, size) if reading else size,
+        bodiless=reading and answer.headers.get("content-length") == "0",
+    )
     for row in _TABLE:
         if row.applies(facts):
             special = {Operation.GET: row.get, Operation.PUT: row.put}.get(operation)

@@ -6,9 +6,15 @@ from s3rdma.errors import AlreadyExistsError, NotFoundError, ResponseError
 from s3rdma.models import BucketInfo, ListEntry
 from s3rdma.s3 import xml
 from s3rdma.s3.headers import parse_count
-from s3rdma.s3.paging import pages
+from s3rdma.s3.paging import Listing, pages
 from s3rdma.s3.request import Request
 from s3rdma.s3.session import Session
+
+_OBJECTS = Listing(
+    "ListBucketResult",
+    ("Contents/Key", "CommonPrefixes/Prefix"),
+    {"continuation-token": "NextContinuationToken"},
+)
 
 
 async def create_bucket(session: Session, bucket: str, headers: dict[str, str]) -> None:
@@ -46,8 +52,7 @@ async def list_objects(
     # URL encoding, because XML cannot carry every character that a key can.
     query = [("list-type", "2"), ("encoding-type", "url"), *parameters.items()]
     request = Request("ListObjectsV2", "GET", bucket, query=query, headers=headers)
-    markers = {"continuation-token": "NextContinuationToken"}
-    async for page in pages(session, request, "ListBucketResult", markers):
+    async for page in pages(session, request, _OBJECTS):
         decode = xml.key_decoder(page)
         entries = [
             ListEntry(key=decode(item.text or ""), is_prefix=True)

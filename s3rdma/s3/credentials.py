@@ -1,6 +1,5 @@
 """Credentials, fetched and refreshed off the loop, once for all who wait."""
 
-import re
 import time
 from collections.abc import Callable
 from typing import Any
@@ -9,10 +8,10 @@ import anyio.to_thread
 
 from s3rdma._tasks import SharedCall
 from s3rdma.errors import ConfigurationError
+from s3rdma.s3.headers import fits_a_header
 from s3rdma_signing import Credentials
 
 _RECHECK_SECONDS = 60.0
-_FITS_A_HEADER = re.compile(r"[ -~]*")
 
 
 class CredentialCache:
@@ -22,6 +21,10 @@ class CredentialCache:
         self._current: Credentials | None = None
         self._good_until = 0.0
         self._fetch = SharedCall[Credentials]()
+
+    @property
+    def session_token(self) -> str | None:
+        return self._current.session_token if self._current else None
 
     def peek(self) -> Credentials | None:
         """The credentials, if they can be had with no wait."""
@@ -56,7 +59,7 @@ class CredentialCache:
                 "no credentials found; set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, "
                 "or pass profile=, credentials= or anonymous=True"
             )
-        if not _FITS_A_HEADER.fullmatch(f"{source.access_key}{source.session_token or ''}"):
+        if not fits_a_header(f"{source.access_key}{source.session_token or ''}"):
             raise ConfigurationError("the access key or session token holds a stray character")
         now = time.time()
         # botocore refreshes when asked, but tells the expiry through no public name.

@@ -49,7 +49,7 @@ def build_headers(
         check_text(f"the value of {name!r}", value)
         if not _NAME.fullmatch(name):
             raise InvalidArgumentError(f"{name!r} is not a valid header name")
-        if not _VALUE.fullmatch(value):
+        if not fits_a_header(value):
             raise InvalidArgumentError(
                 f"the value of {name!r} must be ASCII with no line break; percent-encode it"
             )
@@ -59,6 +59,10 @@ def build_headers(
             raise InvalidArgumentError(f"the {name!r} header is given twice; case is ignored")
         headers[name] = value.strip()
     return headers
+
+
+def fits_a_header(value: str) -> bool:
+    return _VALUE.fullmatch(value) is not None
 
 
 def access_headers(headers: Mapping[str, str]) -> dict[str, str]:

@@ -4,15 +4,25 @@ import hashlib
 from collections.abc import AsyncIterator, Mapping, Sequence
 from contextlib import suppress
 
+from s3rdma._options import MAX_PARTS
 from s3rdma.errors import NotFoundError, OutcomeUnknownError, ResponseError, S3RdmaError
 from s3rdma.models import ListedPart, MultipartUpload, UploadedPart
 from s3rdma.s3 import objects, xml
 from s3rdma.s3.headers import access_headers, bare_etag, parse_count, same_etag
-from s3rdma.s3.paging import pages
+from s3rdma.s3.paging import Listing, pages
 from s3rdma.s3.request import Request
 from s3rdma.s3.session import Session
 
 Part = UploadedPart | ListedPart
+
+_PARTS = Listing(
+    "ListPartsResult", ("Part/PartNumber",), {"part-number-marker": "NextPartNumberMarker"}
+)
+_UPLOADS = Listing(
+    "ListMultipartUploadsResult",
+    ("Upload/Key", "Upload/UploadId"),
+    {"key-marker": "NextKeyMarker", "upload-id-marker": "NextUploadIdMarker"},
+)
 
 
 def upload_request(
@@ -89,14 +99,13 @@ async def list_parts(
     session: Session, upload: MultipartUpload, headers: Mapping[str, str]
 ) -> list[ListedPart]:
     request = upload_request("ListParts", "GET", upload, headers)
-    markers = {"part-number-marker": "NextPartNumberMarker"}
     checksum_tag = f"Checksum{(upload.checksum or '').upper()}"
-    parts = {}
-    async for page in pages(session, request, "ListPartsResult", markers):
+    parts: dict[int, ListedPart] = {}
+    async for page in pages(session, request, _PARTS):
         for item in page.iterfind("Part"):
             number = parse_count(item.findtext("PartNumber"))
-            if number is None:
-                raise request.error(ResponseError, "a listed part has no number")
+            if number is None or len(parts) > MAX_PARTS:
+                raise request.error(ResponseError, "the parts listed are unnumbered, or too many")
             parts[number] = ListedPart(
                 number=number,
                 size=parse_count(item.findtext("Size")),
@@ -111,8 +120,7 @@ async def list_uploads(
 ) -> AsyncIterator[MultipartUpload]:
     query = [("uploads", ""), ("encoding-type", "url"), ("prefix", prefix)]
     request = Request("ListMultipartUploads", "GET", bucket, query=query)
-    markers = {"key-marker": "NextKeyMarker", "upload-id-marker": "NextUploadIdMarker"}
-    async for page in pages(session, request, "ListMultipartUploadsResult", markers):
+    async for page in pages(session, request, _UPLOADS):
         decode = xml.key_decoder(page)
         for item in page.iterfind("Upload"):
             key = decode(item.findtext("Key", ""))

@@ -6,7 +6,7 @@ import re
 from collections.abc import Mapping, Sequence
 
 from s3rdma._arguments import check_text
-from s3rdma.errors import NotFoundError, PermissionDeniedError, ResponseError
+from s3rdma.errors import InvalidArgumentError, NotFoundError, PermissionDeniedError, ResponseError
 from s3rdma.models import ObjectInfo
 from s3rdma.s3 import xml
 from s3rdma.s3.headers import METADATA_PREFIX, parse_count, parse_http_date
@@ -21,7 +21,8 @@ _UNSAFE_IN_XML = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028\ufffe\uffff]|^\s|\s$")
 def version_query(version_id: str | None) -> Sequence[tuple[str, str]]:
     if version_id is None:
         return ()
-    check_text("version_id", version_id)
+    if not check_text("version_id", version_id):  # A server could take it for the latest.
+        raise InvalidArgumentError("version_id is empty; pass None for the latest version")
     return [("versionId", version_id)]
 
 

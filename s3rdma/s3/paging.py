@@ -1,7 +1,8 @@
 """Listings that come a page at a time."""
 
-from collections.abc import AsyncIterator, Mapping
+from collections.abc import AsyncIterator, Mapping, Sequence
 from dataclasses import replace
+from typing import NamedTuple
 from xml.etree.ElementTree import Element
 
 from s3rdma.errors import ResponseError
@@ -9,25 +10,43 @@ from s3rdma.s3 import xml
 from s3rdma.s3.request import Request
 from s3rdma.s3.session import Session
 
+# S3 sends empty pages while it passes over delete markers, so a few mean nothing.
+MAX_BARREN_PAGES = 10_000
 
-async def pages(
-    session: Session, request: Request, root: str, markers: Mapping[str, str]
-) -> AsyncIterator[Element]:
-    """`markers` maps each query parameter that resumes the listing to the tag that holds it."""
+
+class Listing(NamedTuple):
+    root: str
+    names: Sequence[str]  # The paths of the elements that tell one entry from another.
+    markers: Mapping[str, str]  # Each query parameter that resumes it, and the tag that holds it.
+
+
+async def pages(session: Session, request: Request, listing: Listing) -> AsyncIterator[Element]:
+    """Each page once. A listing that goes round in circles is an error."""
     resume: list[tuple[str, str]] = []
-    seen: set[int] = set()
+    places: set[int] = set()
+    contents: set[int] = set()
+    barren = 0
     while True:
-        response = await session.call(replace(request, query=[*request.query, *resume]), root)
+        query = [*request.query, *resume]
+        response = await session.call(replace(request, query=query), listing.root)
         page = response.document
-        yield page
+        names = tuple(name.text for path in listing.names for name in page.iterfind(path))
+        is_new = bool(names) and hash(names) not in contents
+        contents.add(hash(names))
+        barren = 0 if is_new else barren + 1
+        if is_new or not names:  # Entries that lack a name are for the caller to refuse.
+            yield page
         if page.findtext("IsTruncated", "").strip().lower() != "true":
             return
         resume = [
             (name, xml.key_decoder(page)(value) if name == "key-marker" else value)
-            for name, tag in markers.items()
+            for name, tag in listing.markers.items()
             if (value := page.findtext(tag))
         ]
-        if not resume or hash(tuple(resume)) in seen:
+        if not resume or hash(tuple(resume)) in places:
             message = "the listing is cut short, and gives no new place to go on from"
             raise request.error(ResponseError, message, response.status, response.headers)
-        seen.add(hash(tuple(resume)))
+        if barren >= MAX_BARREN_PAGES:
+            message = f"the listing has gone on for {barren} pages with nothing new"
+            raise request.error(ResponseError, message, response.status, response.headers)
+        places.add(hash(tuple(resume)))

@@ -23,6 +23,13 @@ _BY_CODE: dict[str | None, type[errors.S3RdmaError]] = {
     "ExpiredToken": errors.PermissionDeniedError,
     "InvalidToken": errors.PermissionDeniedError,
 }
+# What an error that came in a 200 would have had for a status.
+_LATE_STATUSES = {
+    "AccessDenied": 403,
+    "NoSuchKey": 404,
+    "NoSuchUpload": 404,
+    "PreconditionFailed": 412,
+}
 _BY_STATUS: dict[int, type[errors.S3RdmaError]] = {
     304: errors.NotModifiedError,
     401: errors.PermissionDeniedError,
@@ -72,10 +79,14 @@ async def read_body(reply: Reply, limit: int) -> bytes:
     return bytes(body)
 
 
-async def read_refusal(request: Request, reply: Reply) -> errors.S3RdmaError:
+async def read_refusal(
+    request: Request, reply: Reply, session_token: str | None = None
+) -> errors.S3RdmaError:
     body = b""
     with suppress(httpx.TransportError):  # The status says enough.
         body = await read_body(reply, MAX_ERROR_BYTES)
+    if session_token:
+        body = body.replace(session_token.encode(), b"(hidden)")
     return _refusal(request, reply, body)
 
 
@@ -91,21 +102,21 @@ def _refusal(request: Request, reply: Reply, body: bytes) -> errors.S3RdmaError:
     code = document.findtext("Code", "")[:100] or None
     message = document.findtext("Message") or httpx.codes.get_reason_phrase(reply.status)
     if code is None and body.strip():
-        message = f"{message}; the reply is not S3's, so check the endpoint and any proxy".lstrip(
-            "; "
-        )
+        message = f"{message or 'refused'}; the reply is not S3's: check the endpoint and any proxy"
     for name, value in request.headers.items():
-        if name.endswith(("-token", "-customer-key")):
-            message = message.replace(value, "<hidden>")
+        if value and name.endswith(("-token", "-customer-key")):
+            message = message.replace(value, "(hidden)")
+            headers.pop(name, None)
 
-    kind = _BY_CODE.get(code) or _BY_STATUS.get(reply.status, errors.ResponseError)
+    status = _LATE_STATUSES.get(code or "", 200) if reply.status == 200 else reply.status
+    kind = _BY_CODE.get(code) or _BY_STATUS.get(status, errors.ResponseError)
     if kind is errors.PreconditionError and request.method != "GET":
         if request.in_doubt:
             kind = errors.OutcomeUnknownError
             message = "a reply was lost, and then the condition failed, perhaps on this very write"
         elif request.headers.get("if-none-match") == "*":
             kind, message = errors.AlreadyExistsError, "the object already exists"
-    return request.error(kind, message[:500] or "refused", reply.status, headers, code)
+    return request.error(kind, message[:500] or "refused", status, headers, code)
 
 
 def translate(request: Request, origin: Origin, error: httpx.TransportError) -> errors.S3RdmaError:

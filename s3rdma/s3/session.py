@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+import re
 import time
 from collections.abc import Awaitable, Callable, Mapping, Sequence
 from typing import TypeVar
@@ -10,13 +11,13 @@ import httpx
 
 from s3rdma import _telemetry
 from s3rdma._options import Options
-from s3rdma.errors import S3RdmaError
+from s3rdma.errors import InvalidArgumentError, S3RdmaError
 from s3rdma.http.wire import Reply, Timeouts
 from s3rdma.s3 import replies, retry
 from s3rdma.s3.credentials import CredentialCache
 from s3rdma.s3.endpoint import Route
 from s3rdma.s3.environment import REGION_NAME, Environment
-from s3rdma.s3.headers import parse_http_date
+from s3rdma.s3.headers import bare_etag, parse_http_date
 from s3rdma.s3.request import Request
 from s3rdma.s3.turns import Turns
 from s3rdma_signing import Credentials, Signer, encode_path, encode_query
@@ -25,6 +26,7 @@ T = TypeVar("T")
 logger = logging.getLogger("s3rdma")
 
 _NOTICEABLE_SKEW_SECONDS = 60
+_CEPH_REQUEST_ID = re.compile(r"tx[0-9a-f]{21}-[0-9a-f]{10}")
 
 
 class Session:
@@ -41,8 +43,12 @@ class Session:
         self._routes: dict[str | None, Route] = {}
         self._signers: dict[str, Signer] = {}
         self._clock_offset = 0.0
+        self._unquotes_etags = False
+        self._closed = False
 
     async def aclose(self) -> None:
+        """Calls that are still under way fail at their next request, but may clean up."""
+        self._closed = True
         if self._credentials is not None:
             await self._credentials.aclose()
         await self._wire.aclose()
@@ -59,19 +65,22 @@ class Session:
         """Send until `consume` has taken a 2xx reply. What it raises is retried like any failure.
 
         With `once`, a request is sent again only if the server has turned it away at the door,
-        for its region, time or credentials.
+        for something that `_correct` puts right.
         """
         corrected: set[str] = set()
         while True:
             # Signed only when its turn has come, so that waiting ages no signature.
             await self._turns.acquire(urgent=request.urgent)
             route = self.route(request.bucket)
-            offset = self._clock_offset
+            offset, unquoted = self._clock_offset, self._unquotes_etags
             try:
+                if self._closed and not request.urgent:
+                    raise request.error(InvalidArgumentError, "the client was closed in mid-call")
                 reply = await self._send(request, route)
                 try:
                     if reply.status >= 300:
-                        raise await replies.read_refusal(request, reply)
+                        secret = self._credentials.session_token if self._credentials else None
+                        raise await replies.read_refusal(request, reply, secret)
                     return await consume(reply)
                 finally:
                     await reply.aclose()
@@ -86,8 +95,12 @@ class Session:
                 error = refusal
             finally:
                 self._turns.release()
+                if self._closed and self._turns.all_free:
+                    await self._wire.aclose()
 
             correction = self._correct(error, route, offset)
+            if not unquoted and _may_want_bare_etag(request, error):
+                self._unquotes_etags, correction = True, "ETag"
             if correction is None and not once and retry.is_stale(error):
                 correction = "stale connection"
             if correction is not None and correction not in corrected:
@@ -146,6 +159,8 @@ class Session:
         path = (route.path or "/") if key is None else f"{route.path}/{encode_path(key)}"
         query = encode_query(request.query) if request.query else ""
         headers = {"host": route.authority, **request.headers}
+        if self._unquotes_etags and method == "PUT" and "if-match" in headers:
+            headers["if-match"] = bare_etag(headers["if-match"])
         if self._credentials is not None:
             credentials = self._credentials.peek() or await self._credentials.get()
             now = time.time() + self._clock_offset
@@ -186,3 +201,13 @@ class Session:
             self._credentials.distrust()
             return "credentials"
         return None
+
+
+def _may_want_bare_etag(request: Request, error: S3RdmaError) -> bool:
+    """Ceph 16 fails a PUT whose If-Match is in quotes, even when it matches."""
+    return (
+        error.status == 412
+        and request.method == "PUT"
+        and request.headers.get("if-match", "").count('"') == 2
+        and _CEPH_REQUEST_ID.match(error.request_id or "") is not None
+    )

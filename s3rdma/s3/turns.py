@@ -11,8 +11,12 @@ class Turns:
     """
 
     def __init__(self, count: int) -> None:
-        self.free = count
+        self.free = self._count = count
         self._waiting: deque[asyncio.Future[None]] = deque()
+
+    @property
+    def all_free(self) -> bool:
+        return self.free == self._count
 
     async def acquire(self, *, urgent: bool = False) -> None:
         if self.free:

@@ -1,17 +1,21 @@
 """S3's XML documents."""
 
 from collections.abc import Callable
-from datetime import datetime
+from datetime import UTC, datetime
 from urllib.parse import unquote_plus
 from xml.etree.ElementTree import Element, TreeBuilder
 from xml.parsers import expat
 
 NAMESPACE = "http://s3.amazonaws.com/doc/2006-03-01/"
+# An element costs thirty times its shortest text, so bytes alone do not bound a tree.
+MAX_TAGS = 250_000
 _ESCAPES = str.maketrans({"&": "&amp;", "<": "&lt;", ">": "&gt;", "\r": "&#13;"})
 
 
 def parse(document: bytes) -> Element:
     """Raises `ValueError` for all but plain XML. With no DOCTYPE there are no entities."""
+    if document.count(b"<") > MAX_TAGS:
+        raise ValueError(f"a document with over {MAX_TAGS} tags")
     builder = TreeBuilder()
     parser = expat.ParserCreate()
     parser.buffer_text = True
@@ -42,9 +46,10 @@ def document(root: str, content: str) -> bytes:
 
 def find_time(parent: Element, tag: str) -> datetime | None:
     try:
-        return datetime.fromisoformat(parent.findtext(tag, ""))
+        moment = datetime.fromisoformat(parent.findtext(tag, ""))
     except ValueError:
         return None
+    return moment if moment.tzinfo else moment.replace(tzinfo=UTC)
 
 
 def key_decoder(page: Element) -> Callable[[str], str]:

@@ -5,10 +5,10 @@ from dataclasses import replace
 
 from s3rdma._options import MAX_PART_SIZE
 from s3rdma._tasks import for_each
-from s3rdma.errors import ResponseError
+from s3rdma.errors import InvalidArgumentError, ResponseError
 from s3rdma.models import ListedPart, ObjectInfo, TransferResult
 from s3rdma.s3 import multipart, objects
-from s3rdma.s3.headers import METADATA_PREFIX, access_headers
+from s3rdma.s3.headers import METADATA_PREFIX, access_headers, fits_a_header
 from s3rdma.s3.request import Request
 from s3rdma.transfer import parts, uploads
 from s3rdma.transfer.engine import Engine
@@ -53,13 +53,23 @@ async def copy(
         attributes = {n: v for n, v in attributes.items() if not n.startswith(METADATA_PREFIX)}
     if info.size > MAX_SINGLE_COPY:
         own = {n: v for n, v in headers.items() if n not in about_source}
-        return await _copy_in_parts(engine, info, target, about_source, {**attributes, **own})
+        return await _copy_in_parts(engine, info, target, about_source, _merge(attributes, own))
     if any(name.startswith(_ATTRIBUTES) for name in headers):
-        headers = {"x-amz-metadata-directive": "REPLACE", **attributes, **headers}
+        headers = {"x-amz-metadata-directive": "REPLACE", **_merge(attributes, headers)}
     request = Request("CopyObject", "PUT", *target, headers={**headers, **about_source})
     response = await engine.session.call(request, "CopyObjectResult")
     etag, new_version = response.document.findtext("ETag"), response.headers.get("x-amz-version-id")
     return TransferResult(size=info.size, etag=etag, version_id=new_version)
+
+
+def _merge(attributes: Mapping[str, str], given: Mapping[str, str]) -> dict[str, str]:
+    merged = {**attributes, **given}
+    for name, value in merged.items():
+        if not fits_a_header(value):
+            raise InvalidArgumentError(
+                f"the source's {name!r} is not ASCII, so it cannot be sent again; give a new value"
+            )
+    return merged
 
 
 async def _copy_in_parts(
@@ -70,7 +80,9 @@ async def _copy_in_parts(
     headers: Mapping[str, str],
 ) -> TransferResult:
     step = part_size_for(info.size, COPY_PART_SIZE)
-    pin = {"x-amz-copy-source-if-match": info.etag} if info.etag else {}
+    pin = (
+        {"x-amz-copy-source-if-match": info.etag} if info.etag and fits_a_header(info.etag) else {}
+    )
     common = {**access_headers(headers), **pin, **about_source}
     copied = [
         ListedPart(number=number, size=min(step, info.size - start), etag=None)

@@ -1,5 +1,6 @@
 """The parts of a multipart upload: sending one, and checking those that went by RDMA."""
 
+import logging
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 
@@ -8,6 +9,7 @@ from s3rdma.errors import (
     InvalidArgumentError,
     InvalidTypeError,
     NotFoundError,
+    PermissionDeniedError,
     ResponseError,
 )
 from s3rdma.models import ListedPart, MultipartUpload, TransferResult, UploadedPart
@@ -19,6 +21,8 @@ from s3rdma.transfer.engine import Engine
 from s3rdma.transfer.spaces import CallerMemory, Space
 from s3rdma.transfer.tally import Tally
 from s3rdma.transfer.writer import Writer
+
+logger = logging.getLogger("s3rdma")
 
 
 class WrongSizeError(IntegrityError):
@@ -97,9 +101,12 @@ async def find_wrong_parts(
     parts: Sequence[multipart.Part],
     headers: Mapping[str, str],
 ) -> list[int] | None:
-    """The numbers of RDMA parts that are listed at another size; None if they cannot be listed."""
-    sent = {p.number: p.size for p in parts if isinstance(p, UploadedPart) and p.rdma_bytes}
-    if not sent:
+    """The numbers of the parts that are listed at another size; None if they cannot be listed.
+
+    If any went by RDMA all are checked, for a proposal that failed may have left its mark too.
+    """
+    sent = [part for part in parts if isinstance(part, UploadedPart)]
+    if not any(part.rdma_bytes for part in sent):
         return []
     try:
         listed = await multipart.list_parts(engine.session, upload, access_headers(headers))
@@ -107,7 +114,7 @@ async def find_wrong_parts(
         raise
     except ResponseError:
         return None
-    return wrong_parts(sent, listed)
+    return wrong_parts({part.number: part.size for part in sent}, listed)
 
 
 def wrong_parts_error(upload: MultipartUpload, numbers: Sequence[int]) -> IntegrityError:
@@ -135,16 +142,7 @@ async def complete(
     )
     size = sum(part.size or 0 for part in parts)
     if check_size:
-        found = await objects.head(engine.session, upload.bucket, upload.key, access)
-        if found.size != size and same_etag(found.etag, etag or found.etag):
-            error = WrongSizeError(
-                f"the object has {found.size} bytes, but {size} were sent; write it again",
-                operation="CompleteMultipartUpload",
-                bucket=upload.bucket,
-                key=upload.key,
-            )
-            error.etag = found.etag
-            raise error
+        await _check_size(engine, upload, access, size, etag)
     sent = [part for part in parts if isinstance(part, UploadedPart)]
     return TransferResult(
         size=size,
@@ -155,3 +153,23 @@ async def complete(
         http_bytes=sum(part.http_bytes for part in sent),
         fallbacks=dict(sum((Counter(part.fallbacks) for part in sent), Counter())),
     )
+
+
+async def _check_size(
+    engine: Engine, upload: MultipartUpload, access: Mapping[str, str], size: int, etag: str | None
+) -> None:
+    try:
+        found = await objects.head(engine.session, upload.bucket, upload.key, access)
+    except (NotFoundError, PermissionDeniedError) as refusal:
+        # Write-only credentials, or an object deleted since: the write itself has succeeded.
+        logger.warning("the size of an object with RDMA parts could not be checked: %s", refusal)
+        return
+    if found.size != size and same_etag(found.etag, etag or found.etag):
+        error = WrongSizeError(
+            f"the object has {found.size} bytes, but {size} were sent; write it again",
+            operation="CompleteMultipartUpload",
+            bucket=upload.bucket,
+            key=upload.key,
+        )
+        error.etag = found.etag
+        raise error

@@ -1,5 +1,6 @@
 """One request with a token: open a window, send, and close the window whatever happens."""
 
+import asyncio
 from collections.abc import Awaitable, Callable
 from contextlib import ExitStack, suppress
 from dataclasses import replace
@@ -19,6 +20,8 @@ from s3rdma.transfer.spaces import Slot, Space
 
 # Sees a GET's 2xx reply, takes its body if that is the data, and says how much the window holds.
 OnReply = Callable[[Reply, Verdict], Awaitable[int]]
+
+_COPY_STEP_BYTES = 8 << 20
 
 
 class Proposal:
@@ -40,6 +43,12 @@ class Proposal:
         self.error: S3RdmaError | None = None
         self._on_reply = on_reply
         self._written = 0
+        self._attempts: list[Request] = []
+
+    @property
+    def sent(self) -> bool:
+        """Whether a token may have reached the server."""
+        return any(attempt.sent for attempt in self._attempts)
 
     async def send(self) -> Answer | RegistrationError:
         size = self.job.size
@@ -53,14 +62,14 @@ class Proposal:
                     access = Access.WRITE if reading else Access.READ
                     stand_in = stack.enter_context(await Slot.take(self.engine, size, access))
                     if not reading:
-                        _copy(self.space, stand_in, size)
+                        await _copy(self.space, stand_in, size)
                     window = self._open(stand_in)
             except RegistrationError as error:
                 return error
             assert window is not None
             await self._exchange(window)
             if stand_in is not None and self._written:
-                _copy(stand_in, self.space, self._written)
+                await _copy(stand_in, self.space, self._written)
         return self.answer
 
     def _open(self, space: Space) -> Window | None:
@@ -73,6 +82,7 @@ class Proposal:
 
     async def _exchange(self, window: Window) -> None:
         proposal = replace(self.request, body=b"", sent=False)
+        self._attempts.append(proposal)
         try:
             proposal.headers = self.engine.negotiator.proposal_headers(
                 self.job, window.token, self.request.headers
@@ -98,6 +108,9 @@ class Proposal:
                 await read_body(reply, MAX_ERROR_BYTES)
 
 
-def _copy(source: Space, target: Space, nbytes: int) -> None:
+async def _copy(source: Space, target: Space, nbytes: int) -> None:
     with source.view(nbytes) as data, target.view(nbytes) as room:
-        room[:] = data
+        for start in range(0, nbytes, _COPY_STEP_BYTES):
+            if start:
+                await asyncio.sleep(0)  # A part of gigabytes must not hold the loop.
+            room[start : start + _COPY_STEP_BYTES] = data[start : start + _COPY_STEP_BYTES]

@@ -1,6 +1,6 @@
 """Reading ranges of one version of an object."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
@@ -14,6 +14,7 @@ from s3rdma.errors import (
     InvalidArgumentError,
     InvalidRangeError,
     PreconditionError,
+    RdmaUnavailableError,
 )
 from s3rdma.http.wire import Reply
 from s3rdma.models import Fallback, TransferResult
@@ -70,7 +71,7 @@ class Reader:
         self.capacity = _NO_LIMIT
         # A checksum that came with a range and is not that range's, so must be the object's.
         self.whole_claim: tuple[str, str] | None = None
-        self._first_claim: tuple[str, str] | None = None
+        self._first_had_claim = False
         self._bucket, self._key, self._version_id = bucket, key, version_id
         self._headers = headers
         self._tally = engine.tally(progress)
@@ -78,9 +79,9 @@ class Reader:
     def first_stop(self) -> int:
         return min(self.stop, self.start + min(self.engine.options.part_size, self.capacity))
 
-    def ranges_from(self, start: int) -> list[tuple[int, int]]:
+    def ranges_from(self, start: int) -> Iterator[tuple[int, int]]:
         step = self.engine.options.part_size
-        return [(at, min(at + step, self.stop)) for at in range(start, self.stop, step)]
+        return ((at, min(at + step, self.stop)) for at in range(start, self.stop, step))
 
     def result(self) -> TransferResult:
         tally, version = self._tally, self.version
@@ -109,6 +110,12 @@ class Reader:
                 if isinstance(error, PreconditionError):
                     raise
                 await self._ask_size(piece)  # An empty object has no range at all.
+            except RdmaUnavailableError:
+                if self.version.size >= 0 or not self.engine.negotiator.required:
+                    raise
+                await self._ask_size(piece)  # The object may be too small for RDMA to be due.
+                if self._is_eligible():
+                    raise
         if piece.claim is not None:
             await self._verify(piece, piece.claim)
         if piece.by_rdma:
@@ -155,6 +162,9 @@ class Reader:
         verdict = await negotiate(proposal)
         if proposal.error is not None and verdict.action is not Action.RESEND:
             await self.engine.session.back_off(piece.request, proposal.error)
+        if verdict.action is Action.DONE and piece.start + piece.filled < piece.stop:
+            self.engine.negotiator.permit(job, Fallback.INCOMPLETE)  # A range cut short.
+            return Fallback.INCOMPLETE
         return verdict.reason
 
     async def _take_proposal_reply(
@@ -233,8 +243,8 @@ class Reader:
         """With a range, servers send the range's checksum, or the object's, and never say which."""
         first = piece.start == self.start
         if first:
-            self._first_claim = claim
-        elif claim == self._first_claim or self._first_claim is None:
+            self._first_had_claim = True
+        elif claim == self.whole_claim or not self._first_had_claim:
             return
         if (self.start, self.stop) != (0, self.version.size):
             return

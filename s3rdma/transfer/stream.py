@@ -30,7 +30,8 @@ class ObjectStream:
         self.size = reader.stop - reader.start
         self._reader = reader
         self._first = first
-        self._unasked = deque(reader.ranges_from(reader.start + len(first)))
+        self._spans = reader.ranges_from(reader.start + len(first))
+        self._unasked = next(self._spans, None)
         self._ahead: deque[tuple[asyncio.Task[bytes], int]] = deque()
         self._checksum = Checksum(reader.whole_claim[0]) if reader.whole_claim else None
         self._broken = False
@@ -66,15 +67,17 @@ class ObjectStream:
             chunk = await self._ahead[0][0]
             self._reader.engine.budget.release(self._ahead.popleft()[1], Holder.READER)
         else:
-            chunk = await self._fetch(*self._unasked.popleft())
+            assert self._unasked is not None
+            span, self._unasked = self._unasked, next(self._spans, None)
+            chunk = await self._fetch(*span)
         return chunk
 
     def _read_ahead(self) -> None:
         while self._unasked and len(self._ahead) < _MAX_CHUNKS_AHEAD:
-            start, stop = self._unasked[0]
+            start, stop = self._unasked
             if not self._reader.engine.budget.reserve_spare(stop - start):
                 return
-            self._unasked.popleft()
+            self._unasked = next(self._spans, None)
             self._ahead.append((asyncio.create_task(self._fetch(start, stop)), stop - start))
 
     async def _fetch(self, start: int, stop: int) -> bytes:

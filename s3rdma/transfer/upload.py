@@ -10,7 +10,7 @@ import anyio.to_thread
 from s3rdma._buffers import flat_view, is_buffer
 from s3rdma._options import MAX_PART_SIZE, MAX_PARTS
 from s3rdma._tasks import Crew, for_each, in_thread, run_to_end
-from s3rdma.errors import InvalidArgumentError
+from s3rdma.errors import InvalidArgumentError, S3RdmaError
 from s3rdma.models import Fallback, MultipartUpload, TransferResult, UploadedPart
 from s3rdma.rdma.negotiation import Job, repair_headers
 from s3rdma.rdma.provider import Access
@@ -23,7 +23,7 @@ from s3rdma.transfer.local_files import SourceFile
 from s3rdma.transfer.sources import BufferSource, FileSource, SizedSource, StreamSource
 from s3rdma.transfer.spaces import Slot, Space
 from s3rdma.transfer.tally import Tally
-from s3rdma.transfer.writer import Writer
+from s3rdma.transfer.writer import Writer, repair_failed
 
 _PARTS_PER_DOUBLING = 1000
 
@@ -105,11 +105,19 @@ class Upload:
             return await self._in_parts(send_all, send)
         except parts.WrongSizeError as error:
             # The wrong object is in place, so not even a cancellation may stop this.
-            put = Answer(200, {"etag": error.etag} if error.etag else {})
-            self._headers = repair_headers(self._headers, put)
-            result = await run_to_end(self._in_parts(send_all, None))
+            result = await run_to_end(self._write_again(send_all, error.etag))
         self._permit_resend(source.size, "the object was written over HTTP")
         return result
+
+    async def _write_again(
+        self, send_all: Callable[[MultipartUpload], Awaitable[None]], etag: str | None
+    ) -> TransferResult:
+        self._headers = repair_headers(self._headers, Answer(200, {"etag": etag or ""}))
+        try:
+            return await self._in_parts(send_all, None)
+        except S3RdmaError as error:
+            request = Request("CompleteMultipartUpload", "POST", self._bucket, self._key)
+            raise repair_failed(request, error) from error
 
     async def _put_stream(self, source: StreamSource) -> TransferResult:
         first, first_size = await self._fill(source, 1)

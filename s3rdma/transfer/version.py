@@ -3,7 +3,13 @@
 from collections.abc import Mapping
 
 from s3rdma.errors import IntegrityError, PreconditionError
-from s3rdma.s3.headers import ContentRange, parse_content_range, parse_count, same_etag
+from s3rdma.s3.headers import (
+    ContentRange,
+    fits_a_header,
+    parse_content_range,
+    parse_count,
+    same_etag,
+)
 from s3rdma.s3.request import Request
 
 
@@ -24,7 +30,9 @@ class Version:
 
     def condition(self) -> dict[str, str]:
         # A weak ETag never passes If-Match.
-        return {"if-match": self.etag} if self.etag and not self.etag.startswith("W/") else {}
+        if not self.etag or self.etag.startswith("W/") or not fits_a_header(self.etag):
+            return {}
+        return {"if-match": self.etag}
 
     def check(self, request: Request, status: int, headers: Mapping[str, str], size: int) -> None:
         """Adopt the first reply's version, and compare the others: rclone ignores conditions."""
