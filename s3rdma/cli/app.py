@@ -1,18 +1,25 @@
 """Finding the command that is asked for, and showing its failure in one line."""
 
-import os
 import sys
 from collections.abc import Sequence
 from importlib import import_module
+from typing import Annotated
 
 import typer
 
-from s3rdma.cli.output import ExitCode, complain, exit_code
+from s3rdma.cli.output import ExitCode, abandon_stdout, complain, exit_code
 from s3rdma.errors import S3RdmaError
 
 # Each is the function of that name, or the `app`, in the module of that name. Only the one that
 # runs is imported, so the summaries for `--help` are here.
 COMMANDS = {
+    "cp": "Copy files and objects.",
+    "ls": "List buckets, or the objects under a prefix.",
+    "cat": "Write objects to standard output.",
+    "rm": "Delete objects.",
+    "mb": "Make a bucket.",
+    "rb": "Remove a bucket.",
+    "presign": "Print a URL that works without credentials.",
     "doctor": "Find out whether RDMA works here, and what to do if not.",
     "adios": "Work with ADIOS2 datasets in a bucket.",
     "mount": "Mount a bucket as a file system.",
@@ -34,9 +41,7 @@ def run(arguments: Sequence[str]) -> int:
     except (typer.Abort, KeyboardInterrupt):
         return ExitCode.INTERRUPTED
     except BrokenPipeError:
-        # Python flushes again as it exits, and would complain.
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        return ExitCode.BROKEN_PIPE
+        return abandon_stdout()
     except (S3RdmaError, OSError) as error:
         complain(error)
         return exit_code(error)
@@ -73,7 +78,19 @@ def _build(wanted: str) -> typer.Typer:
     return app
 
 
-def _root() -> None:
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        from importlib.metadata import version
+
+        print(f"s3rdma {version('s3rdma')}")
+        raise typer.Exit
+
+
+def _root(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, help="Show the version and exit.")
+    ] = False,
+) -> None:
     """An S3 client that moves bytes by RDMA, and falls back to HTTP unaided."""
 
 

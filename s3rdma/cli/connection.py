@@ -84,6 +84,14 @@ class S3Url(NamedTuple):
     def __str__(self) -> str:
         return f"{_SCHEME}{self.bucket}/{self.key}"
 
+    @property
+    def is_folder(self) -> bool:
+        return not self.key or self.key.endswith("/")
+
+    def as_folder(self) -> "S3Url":
+        """With a final slash, so that `logs` does not take in `logs-2025`."""
+        return self if self.is_folder else S3Url(self.bucket, f"{self.key}/")
+
     @classmethod
     def parse(cls, text: str, *, needs_key: bool = False) -> Self:
         bucket, _, key = text[len(_SCHEME) :].partition("/")
@@ -92,6 +100,13 @@ class S3Url(NamedTuple):
         if needs_key and not key:
             raise InvalidArgumentError(f"{text!r} names no object; write s3://{bucket}/key")
         return cls(bucket, key)
+
+
+def parse_bucket(text: str) -> str:
+    bucket, key = S3Url.parse(text)
+    if key:
+        raise InvalidArgumentError(f"{text!r} names more than a bucket; write s3://{bucket}")
+    return bucket
 
 
 def is_s3_url(text: str) -> bool:
