@@ -1,0 +1,183 @@
+"""The same files for code that does not await, as `io.RawIOBase` objects."""
+
+import io
+import os
+import threading
+from collections.abc import Awaitable, Callable
+from typing import TypeVar
+
+from s3rdma._buffers import Buffer
+from s3rdma.errors import InvalidArgumentError
+from s3rdma.files.reader import FileReader
+from s3rdma.files.segments import Segment
+from s3rdma.files.stats import ReadStats
+from s3rdma.files.writer import FileWriter
+from s3rdma.models import TransferResult
+from s3rdma.sync import SyncClient
+
+T = TypeVar("T")
+
+
+class SyncFileReader(io.RawIOBase):
+    """`FileReader`, blocking. Threads may share it, and a forked child may go on using it."""
+
+    mode = "rb"
+
+    def __init__(self, client: SyncClient, file: FileReader) -> None:
+        self.name = file.name
+        self._client = client
+        self._file = file
+        self._loop = client._loop()
+
+    def __del__(self) -> None:
+        """The collector may run on the client's own thread, so this cannot wait."""
+        if not self.closed:
+            self._loop.start(self._file.aclose)
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__} {self.name!r}>"
+
+    @property
+    def size(self) -> int:
+        return self._file.size
+
+    @property
+    def segments(self) -> tuple[Segment, ...]:
+        return self._file.segments
+
+    @property
+    def stats(self) -> ReadStats:
+        return self._file.stats
+
+    def readable(self) -> bool:
+        return True
+
+    def seekable(self) -> bool:
+        return True
+
+    def tell(self) -> int:
+        return self._file.tell()
+
+    def seek(self, offset: int, whence: int = os.SEEK_SET, /) -> int:
+        return self._file.seek(offset, whence)
+
+    def read(self, size: int | None = -1, /) -> bytes:
+        return self._run(self._file.read, size)
+
+    def readall(self) -> bytes:
+        return self.read()
+
+    def readinto(self, buffer: Buffer, /) -> int:
+        return self._run(self._file.readinto, buffer)
+
+    def readline(self, size: int | None = -1, /) -> bytes:
+        return self._run(self._file.readline, size)
+
+    def read_at(self, offset: int, size: int | None = -1) -> bytes:
+        return self._run(self._file.read_at, offset, size)
+
+    def readinto_at(self, offset: int, buffer: Buffer) -> int:
+        return self._run(self._file.readinto_at, offset, buffer)
+
+    def refresh(self) -> int:
+        return self._run(self._file.refresh)
+
+    def write(self, data: Buffer, /) -> int:
+        raise io.UnsupportedOperation(f"{self.name} is open for reading")
+
+    def close(self) -> None:
+        try:
+            self._run(self._file.aclose)
+        except InvalidArgumentError:  # The client has closed, and taken the fetches with it.
+            self._file._closed = True
+        finally:
+            super().close()
+
+    def _run(self, function: Callable[..., Awaitable[T]], *args: object) -> T:
+        if self._loop.inherited:
+            with _moving.setdefault(os.getpid(), threading.Lock()):
+                if self._loop.inherited:
+                    self._file._move_to(self._client._client)
+                    self._loop = self._client._loop()
+        return self._loop.run(function, *args)
+
+
+# A lock for each process, since an inherited one may be held by a thread that is gone.
+_moving: dict[int, threading.Lock] = {}
+
+
+class SyncFileWriter(io.RawIOBase):
+    """`FileWriter`, blocking. Unlike a local file, it is not finished by being dropped."""
+
+    def __init__(self, client: SyncClient, file: FileWriter) -> None:
+        self.name = file.name
+        self.mode = file.mode
+        self._client = client  # Kept alive: its thread ends with it.
+        self._file = file
+        self._loop = client._loop()
+        self._dropped = False
+
+    def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
+        if error is None:
+            self.close()
+        else:
+            self._give_up(self._file.__aexit__, kind, error, traceback)
+
+    def __del__(self) -> None:
+        """`io` would close it, and so store half a file. `FileWriter` cleans up instead."""
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__} {self.name!r}>"
+
+    @property
+    def closed(self) -> bool:
+        return self._dropped or self._file.closed
+
+    @property
+    def size(self) -> int:
+        return self._file.size
+
+    @property
+    def stats(self) -> TransferResult:
+        return self._file.stats
+
+    def writable(self) -> bool:
+        return True
+
+    def tell(self) -> int:
+        return self._file.tell()
+
+    def read(self, size: int | None = -1, /) -> bytes:
+        raise io.UnsupportedOperation(f"{self.name} is open for writing")
+
+    def readinto(self, buffer: Buffer, /) -> int:
+        raise io.UnsupportedOperation(f"{self.name} is open for writing")
+
+    def write(self, data: Buffer, /) -> int:
+        return self._loop.run(self._file.write, data)
+
+    def finalize_segment(self) -> None:
+        self._loop.run(self._file.finalize_segment)
+
+    def flush(self) -> None:
+        self._loop.run(self._file.flush)
+
+    def truncate(self, size: int | None = None, /) -> int:
+        return self._loop.run(self._file.truncate, size)
+
+    def close(self) -> None:
+        if not self.closed and not self._loop.inherited:
+            self._loop.run(self._file.aclose)
+
+    def abort(self) -> None:
+        self._give_up(self._file.abort)
+
+    def _give_up(self, function: Callable[..., Awaitable[None]], *args: object) -> None:
+        try:
+            self._loop.run(function, *args)
+        except InvalidArgumentError:  # The client has closed, or this is a forked child.
+            self._dropped = True
+
+    def _dealloc_warn(self, source: object) -> None:
+        """`io`'s buffered and text wrappers call this when they are dropped, and then `close`."""
+        self._dropped = True
