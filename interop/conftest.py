@@ -13,7 +13,7 @@ from interop.known import KNOWN, UNKNOWN
 collect_ignore = ["verbs", "servers"]
 
 ENDPOINT = pytest.StashKey[Endpoint]()
-ANSWERS = pytest.StashKey[dict[str, str]]()
+ANSWERS = pytest.StashKey[list[tuple[str, ...]]]()
 
 
 def pytest_addoption(parser):
@@ -36,7 +36,7 @@ def pytest_addoption(parser):
 def pytest_configure(config):
     config.addinivalue_line("markers", "rdma: sends tokens, so it is deselected without --rdma")
     config.addinivalue_line("markers", "buckets: creates one, so it is deselected with --bucket")
-    config.stash[ANSWERS] = {}
+    config.stash[ANSWERS] = []
 
 
 @pytest.hookimpl(tryfirst=True)
@@ -68,9 +68,10 @@ def pytest_report_collectionfinish(config):
 def pytest_terminal_summary(terminalreporter, config):
     if answers := config.stash[ANSWERS]:
         terminalreporter.section("how the server answers the published protocol")
-        width = max(map(len, answers))
-        for case, answer in answers.items():
-            terminalreporter.line(f"{case:{width}}  {answer}")
+        rows = [("Request with a token", "Answer", "Effect", "The client"), *answers]
+        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+        for row in rows:
+            terminalreporter.line("  ".join(map(str.ljust, row, widths)).rstrip())
     if limits := [report.wasxfail for report in terminalreporter.stats.get("xfailed", ())]:
         terminalreporter.section("the server's known limits")
         for why in dict.fromkeys(limits):

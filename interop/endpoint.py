@@ -1,7 +1,9 @@
 """The server under test, and stock boto3 as the witness of what it holds."""
 
 import hashlib
+import os
 import secrets
+import ssl
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
@@ -62,7 +64,10 @@ class Scratch:
         return [entry["Key"] for entry in self._list("list_objects_v2", "Contents")]
 
     def uploads(self):
-        return self._list("list_multipart_uploads", "Uploads")
+        try:
+            return self._list("list_multipart_uploads", "Uploads")
+        except self.boto.exceptions.NoSuchUpload:  # rclone, if the bucket has never had one.
+            return []
 
     def versions(self):
         return self._list("list_object_versions", "Versions", "DeleteMarkers")
@@ -78,6 +83,9 @@ class Scratch:
             doomed = [{"Key": key} for key in reversed(self.keys())]
         for name in doomed:
             self.boto.delete_object(Bucket=self.bucket, **name)
+        # On rclone an aborted upload leaves its folder behind.
+        for folder in self._list("list_objects_v2", "CommonPrefixes", Delimiter="/"):
+            self.boto.delete_object(Bucket=self.bucket, Key=folder["Prefix"])
 
     def _is_versioned(self):
         try:
@@ -85,11 +93,12 @@ class Scratch:
         except ClientError:
             return False
 
-    def _list(self, operation, *fields):
-        pages = self.boto.get_paginator(operation).paginate(Bucket=self.bucket, Prefix=self.prefix)
+    def _list(self, operation, *fields, **options):
+        paginator = self.boto.get_paginator(operation)
+        pages = paginator.paginate(Bucket=self.bucket, Prefix=self.prefix, **options)
         found = [entry for page in pages for field in fields for entry in page.get(field, ())]
         # What is listed gets deleted, so the server is not trusted to have kept to the prefix.
-        return [entry for entry in found if entry["Key"].startswith(self.prefix)]
+        return [e for e in found if (e.get("Key") or e["Prefix"]).startswith(self.prefix)]
 
 
 @dataclass(frozen=True)
@@ -106,7 +115,7 @@ class Endpoint:
             signature_version="s3v4",
             # Older servers store boto3's checksum trailer as if it were data.
             request_checksum_calculation="when_required",
-            retries={"mode": "standard", "max_attempts": 1},
+            retries={"mode": "standard", "total_max_attempts": 2},
         )
         try:
             boto = boto3.client("s3", endpoint_url=options.endpoint_url, config=config)
@@ -125,6 +134,16 @@ class Endpoint:
         path = self.rdma if self.takes_tokens else "HTTP"
         return f"{self.url}: server {self.server.name}, --rdma {self.rdma}, expected path {path}"
 
+    @property
+    def region(self):
+        return self.boto.meta.region_name.replace("aws-global", "us-east-1")
+
+    def credentials(self):
+        return s3rdma.Credentials(*boto3.Session().get_credentials().get_frozen_credentials()[:3])
+
+    def tls(self):
+        return ssl.create_default_context(cafile=os.environ.get("AWS_CA_BUNDLE"))
+
     def client(self, **options):
         defaults = {"rdma": self.rdma, "rdma_threshold": THRESHOLD, "part_size": PART}
         return s3rdma.Client(self.url, **{**defaults, **options})
@@ -136,9 +155,8 @@ class Endpoint:
             place = Scratch(self.boto, bucket, f"{unique_name()}/")
         else:
             place = Scratch(self.boto, unique_name(), "")
-            region = self.boto.meta.region_name
-            where = {"CreateBucketConfiguration": {"LocationConstraint": region}}
-            is_default = region in ("us-east-1", "aws-global")
+            where = {"CreateBucketConfiguration": {"LocationConstraint": self.region}}
+            is_default = self.region == "us-east-1"
             self.boto.create_bucket(Bucket=place.bucket, **({} if is_default else where))
         try:
             yield place

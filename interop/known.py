@@ -1,20 +1,153 @@
-"""The servers that the suite knows, and what each cannot do."""
+"""The servers that the suite knows, and what each cannot do.
 
-from dataclasses import dataclass
+A limit is the server's own, and any client would meet it. Its tests must fail, and in the way
+given, so a server that has been mended, or that breaks in a new way, shows at once.
+"""
+
+import re
+from dataclasses import dataclass, replace
+
+import pytest
+from botocore.exceptions import ClientError, FlexibleChecksumError
+
+from s3rdma import IntegrityError, NotFoundError, ResponseError
+
+NO_ERROR = pytest.fail.Exception  # What `pytest.raises` raises when nothing else did.
+
+
+class Limit:
+    """`tests` are names, with or without their parameters."""
+
+    def __init__(self, why, raises, *tests):
+        self.why, self.raises, self.tests = why, raises, tests
 
 
 @dataclass(frozen=True)
 class KnownServer:
+    """`signature` matches the start of a reply's "<Server header>|<request id>"."""
+
     name: str
-    has_rdma: bool = True
+    signature: str | None = None
+    has_rdma: bool = False
+    limits: tuple[Limit, ...] = ()
 
     def limit_on(self, test):
-        return None
+        names = {test, test.partition("[")[0]}
+        return next((limit for limit in self.limits if names.intersection(limit.tests)), None)
 
 
-UNKNOWN = KnownServer("other")
-KNOWN = {}
+def _keys(*cases):
+    return (f"test_awkward_key[{case}]" for case in cases)
+
+
+_NO_VERSIONS = Limit(
+    "has no versioning",
+    ClientError,
+    "test_versions_are_read",
+    "test_versions_are_copied",
+    "test_versions_are_deleted",
+)
+_NO_DOTS = Limit("refuses keys with a . or .. segment", ResponseError, *_keys("dot", "dot dot"))
+_FOLDS_SLASHES = Limit("stores a//b as a/b", AssertionError, *_keys("empty segment"))
+
+_NOOBAA = KnownServer(
+    "noobaa",
+    signature="NooBaa/",
+    has_rdma=True,
+    limits=(
+        _NO_DOTS,
+        _FOLDS_SLASHES,
+        Limit("does not keep Cache-Control", AssertionError, "test_extra_headers"),
+    ),
+)
+
+_SEAWEEDFS = KnownServer(
+    "seaweedfs",
+    signature="SeaweedFS",
+    limits=(
+        _NO_DOTS,
+        _FOLDS_SLASHES,
+        Limit("stores a\\b as a/b", AssertionError, *_keys("backslash")),
+        Limit("keeps no data under a key that ends in /", IntegrityError, *_keys("trailing slash")),
+        Limit(
+            "wants the parts' checksums to complete an upload, but does not list them",
+            ResponseError,
+            "test_another_client_completes[crc32c]",
+        ),
+    ),
+)
+
+_RCLONE = KnownServer(
+    "rclone",  # It has no signature, for it calls itself AmazonS3.
+    limits=(
+        _NO_VERSIONS,
+        _NO_DOTS,
+        Limit("refuses keys with an empty segment", ResponseError, *_keys("empty segment")),
+        Limit("drops the / that ends a key", AssertionError, *_keys("trailing slash")),
+        Limit(
+            "ignores conditions on PutObject",
+            NO_ERROR,
+            "test_create_only_on_a_taken_key[small]",
+            "test_create_only_on_a_taken_key[one PUT]",
+            "test_put_if_match_on_a_changed_object[small]",
+            "test_put_if_match_on_a_changed_object[one PUT]",
+        ),
+        Limit("cannot replace a part", ResponseError, "test_a_part_is_replaced"),
+        Limit("has no UploadPartCopy", ResponseError, "test_copy_in_parts"),
+        Limit(
+            "adds a copy's new metadata to the source's",
+            AssertionError,
+            "test_copy_with_new_metadata",
+        ),
+        Limit(
+            "gives a multipart object one ETag on completion, and another afterwards",
+            AssertionError,
+            "test_the_result_has_the_etag[parts]",
+        ),
+    ),
+)
+
+_MOTO = KnownServer(
+    "moto",
+    signature="Werkzeug/",
+    limits=(
+        Limit(
+            "checks no signatures",
+            (NO_ERROR, AssertionError),
+            "test_wrong_secret",
+            "test_presigned_url_opens_no_other_key",
+        ),
+        Limit(
+            "cannot route a key with a line break",
+            NotFoundError,
+            *_keys("control characters"),
+            "test_awkward_key_in_parts[control characters]",
+        ),
+        Limit(
+            "returns a wrong CRC64NVME for a multipart object",
+            FlexibleChecksumError,
+            "test_checksum[crc64nvme-parts]",
+        ),
+    ),
+)
+
+UNKNOWN = KnownServer("other", has_rdma=True)
+KNOWN = {
+    server.name: server
+    for server in (
+        KnownServer("embedded", signature=r"s3rdma\|", has_rdma=True, limits=(_NO_VERSIONS,)),
+        KnownServer("ceph", signature=r"\|tx[0-9a-f]{21}-"),  # Version 16 does not name itself.
+        _SEAWEEDFS,
+        _RCLONE,
+        _MOTO,
+        _NOOBAA,
+        replace(_NOOBAA, name="noobaa-rdma-off", signature=None, has_rdma=False),
+        replace(_NOOBAA, name="noobaa-no-cuobject", signature=None, has_rdma=False),
+    )
+}
 
 
 def recognise(headers):
-    return UNKNOWN
+    greeting = f"{headers.get('server', '')}|{headers.get('x-amz-request-id', '')}"
+    signed = (server for server in KNOWN.values() if server.signature)
+    return next((server for server in signed if re.match(server.signature, greeting)), UNKNOWN)

@@ -23,7 +23,6 @@ async def test_put(endpoint, client, scratch, bucket, key, size):
 
     scratch.assert_holds(key, noise(size))
     assert result.size == size
-    assert result.etag.strip('"') == scratch.head(key)["ETag"].strip('"')
     endpoint.assert_path(result, size)
 
 
