@@ -33,6 +33,7 @@ class Block:
         self.unsafe = False
         self._provider = provider
         self._region: Region | None = None
+        self._open_windows: set[Window] = set()
         self._lock = threading.Lock()
 
     def register(self) -> Region:
@@ -47,24 +48,31 @@ class Block:
         region = self.register()
 
         def on_close(settled: bool) -> None:
+            self._open_windows.discard(window)
             if not settled and region is self._region:
-                self.revoke()
+                self.revoke(settled=False)
 
-        return Window(region.token(offset, size), on_close)
+        window = Window(region.token(offset, size), on_close)
+        self._open_windows.add(window)
+        return window
 
-    def revoke(self) -> None:
+    def revoke(self, *, settled: bool = True) -> None:
         with self._lock:
             region, self._region = self._region, None
         if region is not None and self._provider is not None:
             self.unsafe = not self._provider.revokes_fully
-            region.close()
+            region.close(settled=settled and not self._open_windows)
 
 
 def borrow(provider: Provider, view: memoryview, access: Access) -> Window:
     """Register the caller's memory for one request. Nothing is cached by address, since freed
     memory comes back at the same one."""
     region = provider.register(view, access)
-    return Window(region.token(0, len(view)), lambda settled: region.close())
+    try:
+        return Window(region.token(0, len(view)), lambda settled: region.close(settled=settled))
+    except BaseException:
+        region.close()
+        raise
 
 
 class Allocations:

@@ -23,13 +23,21 @@ class RegistrationError(Exception):
         self.reason = reason
 
 
+def inherited_memory() -> RegistrationError:
+    return RegistrationError(
+        Fallback.REGISTRATION, "it was registered before a fork; make a new client in this process"
+    )
+
+
 class Region(Protocol):
     """Registered memory. A token for any window of it opens all of it."""
 
-    def token(self, offset: int, size: int) -> str: ...
+    def token(self, offset: int, size: int) -> str:
+        """Raises `RegistrationError` if the provider can serve no more."""
 
-    def close(self) -> None:
-        """Revoke every token, and let go of the memory."""
+    def close(self, *, settled: bool = True) -> None:
+        """Revoke every token, and let go of the memory. Unless `settled`, a server may still try
+        to use one."""
 
 
 class Provider(Protocol):

@@ -13,7 +13,7 @@ from contextlib import suppress
 from dataclasses import replace
 
 from s3rdma.errors import RdmaUnavailableError
-from s3rdma.rdma.provider import Access, Region
+from s3rdma.rdma.provider import Access, Region, inherited_memory
 from s3rdma.rdma.schemes import CUOBJECT
 from s3rdma.rdma.tokens import ShmToken
 
@@ -68,10 +68,13 @@ class _ShmRegion:
         self._close_fd = memory.close_fd
 
     def token(self, offset: int, size: int) -> str:
+        if self._whole.pid != os.getpid():
+            raise inherited_memory()
         return replace(self._whole, offset=offset, size=size).encode()
 
-    def close(self) -> None:
-        if self._close_fd.alive:
+    def close(self, *, settled: bool = True) -> None:
+        # A seal set by a forked child would hold for its parent too.
+        if self._close_fd.alive and self._whole.pid == os.getpid():
             with suppress(OSError):  # Stops even a server that has it open, short of a mapping.
                 fcntl.fcntl(self._whole.fd, fcntl.F_ADD_SEALS, _F_SEAL_FUTURE_WRITE)
             self._close_fd()

@@ -8,6 +8,7 @@ from s3rdma.errors import RdmaUnavailableError
 from s3rdma.http.wire import Origin
 from s3rdma.rdma.provider import Provider
 from s3rdma.rdma.shm import ShmProvider
+from s3rdma.rdma.verbs import require_pyverbs
 
 logger = logging.getLogger("s3rdma")
 
@@ -19,15 +20,22 @@ def start_provider(
     if mode == "off":
         return None, None
     if mode != "auto":
-        return _start(mode, endpoint), None
+        return _start(mode, settings or RdmaSettings(), endpoint), None
     try:
-        return _start("dc", endpoint), None
+        return _start("dc", settings or RdmaSettings(), endpoint), None
     except RdmaUnavailableError as error:
         logger.info("using HTTP, since RDMA is unavailable: %s", error)
         return None, error.message
 
 
-def _start(name: str, endpoint: Origin) -> Provider:
+def _start(name: str, settings: RdmaSettings, endpoint: Origin) -> Provider:
     if name == "shm":
         return ShmProvider()
-    raise RdmaUnavailableError(f"this build has no {name} provider; use rdma='shm' or 'off'")
+    require_pyverbs()
+    if name == "dc":
+        from s3rdma.rdma.verbs.dc import DcProvider
+
+        return DcProvider(settings, endpoint)
+    from s3rdma.rdma.verbs.rc import RcProvider
+
+    return RcProvider(settings, endpoint)

@@ -1,7 +1,7 @@
 """Tokens: what tells a server where a window of our memory is. They are secrets."""
 
 import re
-from dataclasses import astuple, dataclass, fields
+from dataclasses import dataclass, fields
 from typing import ClassVar, Self
 
 
@@ -12,7 +12,7 @@ class _Token:
     LAYOUT: ClassVar[tuple[int | str, ...]]
 
     def encode(self) -> str:
-        values = iter(astuple(self))
+        values = (getattr(self, field.name) for field in fields(self))
         text = ":".join(f if isinstance(f, str) else f"{next(values):0{f}x}" for f in self.LAYOUT)
         if not re.fullmatch(self._pattern(), text):
             raise ValueError(f"a value does not fit a {type(self).__name__}")
@@ -23,7 +23,7 @@ class _Token:
         match = re.fullmatch(cls._pattern(), text)
         if match is None:
             raise ValueError(f"not a {cls.__name__}")
-        return cls(*(int(match[index], 16) for index, _ in enumerate(fields(cls), 1)))
+        return cls(*(int(digits, 16) for digits in match.groups()))
 
     @classmethod
     def _pattern(cls) -> str:
@@ -45,3 +45,30 @@ class ShmToken(_Token):
     @property
     def memfd_name(self) -> str:
         return f"s3rdma-{self.secret:032x}"
+
+
+@dataclass(frozen=True, slots=True, repr=False)
+class DcToken(_Token):
+    """cuObject's. The constant says that a GID follows, whose bytes are in wire order."""
+
+    LAYOUT = (16, 8, 8, 4, 6, "1", 32)
+
+    address: int
+    size: int
+    rkey: int
+    lid: int
+    target: int
+    gid: int
+
+
+@dataclass(frozen=True, slots=True, repr=False)
+class RcToken(_Token):
+    """hipobj-rc-v3's. `host` is an IPv6 address, or an IPv4 one mapped into it."""
+
+    LAYOUT = (32, 4, 8, 16, 16)
+
+    host: int
+    port: int
+    rkey: int
+    address: int
+    size: int

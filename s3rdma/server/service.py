@@ -2,16 +2,18 @@
 
 import ipaddress
 import socket
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack
 from pathlib import Path
 
 import uvicorn
 from starlette.types import ASGIApp
 
 from s3rdma._arguments import check_choice
-from s3rdma.errors import ConfigurationError
+from s3rdma._rdma_settings import parse_networks
+from s3rdma.errors import ConfigurationError, InvalidArgumentError
 from s3rdma.http.wire import Origin
+from s3rdma.rdma.verbs import require_pyverbs
 from s3rdma.server.app import App
 from s3rdma.server.behaviour import Behaviour
 from s3rdma.server.rdma.mover import Mover
@@ -20,6 +22,7 @@ from s3rdma.server.refusal import Refusal
 from s3rdma.server.store.kv import MemoryStore
 from s3rdma.server.store.objects import ObjectStore
 from s3rdma.server.store.sqlite import SqliteStore
+from s3rdma.server.web import BoundedProtocol, WebServer
 from s3rdma_signing import Credentials
 
 DEFAULT_CREDENTIALS = Credentials("s3rdma", "s3rdma-secret")
@@ -37,27 +40,30 @@ class Service:
         credentials: Credentials = DEFAULT_CREDENTIALS,
         behaviour: str = Behaviour.ACCEPTS,
         rdma: str = "shm",
+        also_dial: Sequence[str] = (),
         buckets: Sequence[str] = (),
         certificate: Path | None = None,
         private_key: Path | None = None,
         middleware: Callable[[ASGIApp], ASGIApp] | None = None,
     ) -> None:
         check_choice("behaviour", behaviour, [member.value for member in Behaviour])
+        address = _resolve(host)
+        self.is_loopback = ipaddress.ip_address(address).is_loopback
+        if not self.is_loopback and credentials.secret_key == DEFAULT_CREDENTIALS.secret_key:
+            raise ConfigurationError(
+                f"{address} is reachable from other machines, so choose a secret key of your own"
+            )
+        movers = self._movers(rdma, also_dial)
         with ExitStack() as stack:
-            self._socket = stack.enter_context(_listen(host, port))
-            address, port = self._socket.getsockname()[:2]
-            self.is_loopback = ipaddress.ip_address(address).is_loopback
-            if not self.is_loopback and credentials == DEFAULT_CREDENTIALS:
-                raise ConfigurationError(
-                    f"{host} is reachable from other machines, so choose a secret key of your own"
-                )
+            self._socket = stack.enter_context(_listen(address, port))
+            port = self._socket.getsockname()[1]
             self.endpoint_url = str(Origin("https" if certificate else "http", address, port))
             store = ObjectStore(MemoryStore() if data is None else SqliteStore(data))
             stack.callback(store.close)
             _create_buckets(store, buckets)
-            self.app = App(store, credentials, Behaviour(behaviour), self._movers(rdma))
+            self.app = App(store, credentials, Behaviour(behaviour), movers)
             app = middleware(self.app) if middleware else self.app
-            self._server = _Uvicorn(_configure(app, certificate, private_key))
+            self._server = WebServer(_configure(app, certificate, private_key))
             self._resources = stack.pop_all()
 
     async def serve(self) -> None:
@@ -71,19 +77,30 @@ class Service:
 
     def stop(self) -> None:
         """Safe to call from another thread, or a signal handler."""
-        self._server.should_exit = True
+        self._server.stop()
 
-    def _movers(self, rdma: str) -> list[Mover]:
-        check_choice("rdma", rdma, ("shm", "off"))
+    def _movers(self, rdma: str, also_dial: Sequence[str]) -> list[Mover]:
+        check_choice("rdma", rdma, ("shm", "rc", "off"))
+        networks = parse_networks("also_dial", also_dial)
+        if rdma == "rc":
+            require_pyverbs()
+            from s3rdma.server.rdma.rc import RcMover
+
+            return [RcMover(networks)]
+        if networks:
+            raise InvalidArgumentError("only an rc server dials; choose rc, or name no networks")
         # A token from elsewhere must never open the memory of a process here.
         return [ShmMover()] if rdma == "shm" and self.is_loopback else []
 
 
-class _Uvicorn(uvicorn.Server):
-    @contextmanager
-    def capture_signals(self) -> Iterator[None]:
-        """Signals belong to the program that embeds the server."""
-        yield
+def _resolve(host: str) -> str:
+    """The one address to listen on, so that what is checked is what is bound."""
+    try:
+        family = socket.AF_INET6 if ":" in host else socket.AF_INET
+        found = socket.getaddrinfo(host or None, 0, family, flags=socket.AI_PASSIVE)
+    except (OSError, UnicodeError) as error:
+        raise ConfigurationError(f"cannot listen on {host}: {error}") from error
+    return str(found[0][4][0])
 
 
 def _listen(host: str, port: int) -> socket.socket:
@@ -109,13 +126,13 @@ def _configure(app: ASGIApp, certificate: Path | None, private_key: Path | None)
         app,
         interface="asgi3",
         lifespan="off",
+        http=BoundedProtocol,
         ws="none",
         log_config=None,
         access_log=False,
         server_header=False,
         proxy_headers=False,  # The peer's address decides what a token may do.
         timeout_keep_alive=60,
-        timeout_graceful_shutdown=1,
         ssl_certfile=certificate,
         ssl_keyfile=private_key,
     )

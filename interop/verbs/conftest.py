@@ -1,0 +1,34 @@
+from contextlib import closing
+
+import pytest
+
+from interop.verbs.support import LOOPBACK, ServerProcess
+from s3rdma import RdmaSettings
+from s3rdma.rdma.verbs.rc import RcProvider
+from s3rdma.server.rdma.rc import RcMover
+
+
+@pytest.fixture(scope="session")
+def server():
+    with closing(ServerProcess()) as server:
+        yield server
+
+
+@pytest.fixture
+async def client(server):
+    async with server.client() as client:
+        yield client
+
+
+@pytest.fixture
+def provider():
+    with closing(RcProvider(RdmaSettings(), LOOPBACK)) as provider:
+        yield provider
+
+
+@pytest.fixture
+async def mover():
+    """The server's side alone, to use a token by hand."""
+    mover = RcMover()
+    yield mover
+    await mover.aclose()

@@ -1,0 +1,36 @@
+"""What `s3rdma doctor` has to say of one check."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from enum import StrEnum
+from typing import Self
+
+from s3rdma.errors import S3RdmaError
+
+
+class Status(StrEnum):
+    OK = "ok"
+    WARNING = "warning"
+    FAILED = "failed"
+    SKIPPED = "skipped"
+
+
+@dataclass(frozen=True, slots=True)
+class Finding:
+    check: str
+    status: Status
+    summary: str
+    next_step: str | None = None
+    details: Sequence[str] = ()
+
+    @classmethod
+    def failure(cls, check: str, error: S3RdmaError) -> Self:
+        """From an error of ours whose message is a cause, a semicolon and a remedy."""
+        cause, _, remedy = error.message.partition("; ")
+        return cls(check, Status.FAILED, cause, remedy or "correct that, and run this again")
+
+    def lines(self) -> Iterator[str]:
+        heading = f"{self.status:8} {self.check:10} "
+        yield heading + self.summary
+        for line in (*self.details, *([f"next: {self.next_step}"] if self.next_step else ())):
+            yield " " * len(heading) + line

@@ -1,0 +1,68 @@
+"""The `rc` provider: we listen, and the server dials the address in the token."""
+
+from ipaddress import ip_network
+
+from s3rdma._rdma_settings import RdmaSettings, parse_networks
+from s3rdma.errors import RdmaUnavailableError
+from s3rdma.http.wire import Origin
+from s3rdma.models import Fallback
+from s3rdma.rdma.addresses import find_route, parse_address, to_128_bits
+from s3rdma.rdma.fabric import listening_place, usable_places
+from s3rdma.rdma.provider import RegistrationError
+from s3rdma.rdma.schemes import HIPOBJECT
+from s3rdma.rdma.tokens import RcToken
+from s3rdma.rdma.verbs.cm import Channel, port_of
+from s3rdma.rdma.verbs.library import or_unavailable
+from s3rdma.rdma.verbs.listener import Listener
+from s3rdma.rdma.verbs.provider import VerbsProvider
+from s3rdma.rdma.verbs.survey import find_ports
+
+
+def require_connection_manager() -> None:
+    remedy = "install librdmacm, `modprobe rdma_ucm`, and allow access to /dev/infiniband/rdma_cm"
+    with or_unavailable("rc needs the RDMA connection manager", remedy):
+        Channel().close()
+
+
+class RcProvider(VerbsProvider):
+    name = "rc"
+    scheme = HIPOBJECT
+
+    def __init__(self, settings: RdmaSettings, endpoint: Origin) -> None:
+        places = usable_places(find_ports(), settings)
+        require_connection_manager()
+        route = find_route(endpoint)
+        source = parse_address(settings.rc_address) if settings.rc_address else route.source
+        if source is None or not (route.destinations or settings.rc_peers):
+            raise RdmaUnavailableError(
+                f"there is no route to {endpoint.host}; check the endpoint URL, or behind a proxy "
+                "set rc_address and rc_peers"
+            )
+        place, address = listening_place(places, settings, source, port_of(source))
+        peers = [*map(ip_network, route.destinations), *parse_networks("", settings.rc_peers)]
+        if any(destination.is_loopback for destination in route.destinations):
+            peers.append(ip_network(address))  # A server on this host dials from there.
+
+        super().__init__(place)
+        try:
+            with or_unavailable(f"cannot listen on {address}", "check rc_address and rc_port"):
+                self._listener = Listener(self.domain, address, peers, settings)
+        except BaseException:
+            super().close()
+            raise
+        self._is_listening = True
+
+    def token(self, address: int, size: int, rkey: int) -> str:
+        listener = self._listener
+        if listener.failure is not None:
+            raise RegistrationError(Fallback.NO_PROVIDER, listener.failure)
+        return RcToken(to_128_bits(listener.address), listener.port, rkey, address, size).encode()
+
+    def close(self) -> None:
+        was_listening, self._is_listening = self._is_listening, False
+        if was_listening and not self.domain.is_inherited:
+            self._listener.close()
+        super().close()
+
+    def __str__(self) -> str:
+        return f"{self.place.port.id}, listening on {self._listener.address}"
