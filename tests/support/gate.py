@@ -3,24 +3,27 @@ import threading
 
 
 class Gate:
-    """Server middleware that holds the requests whose query has `word`, until it is opened."""
+    """Server middleware that holds some requests until it is opened."""
 
     def __init__(self):
-        self.word = None
-        self.reached = threading.Event()
+        self.open()
 
-    def hold(self, word):
-        self.reached.clear()
-        self.word = word.encode()
+    def hold(self, bucket, word):
+        """Hold the bucket's requests that have `word` in their path or query."""
+        self.reached = threading.Event()
+        self._rule = (f"/{bucket}/".encode(), word.encode(), self.reached)
 
     def open(self):
-        self.word = None
+        self._rule = None
 
     def __call__(self, app):
         async def gated(scope, receive, send):
-            while (word := self.word) and word in scope["raw_path"] + scope["query_string"]:
-                self.reached.set()
-                await asyncio.sleep(0.01)
+            target = scope["raw_path"] + scope["query_string"]
+            if rule := self._rule:
+                bucket, word, reached = rule
+                while self._rule is rule and target.startswith(bucket) and word in target:
+                    reached.set()
+                    await asyncio.sleep(0.01)
             await app(scope, receive, send)
 
         return gated
