@@ -22,6 +22,12 @@ def server(gated_server):
     return gated_server[0]
 
 
+@pytest.fixture(autouse=True)
+def loopback_by_default(isolated_environment, server, monkeypatch):
+    """A client that is given no endpoint by mistake must not go to AWS."""
+    monkeypatch.setenv("AWS_ENDPOINT_URL", server.endpoint_url)
+
+
 @pytest.fixture
 def gate(gated_server):
     yield gated_server[1]

@@ -67,7 +67,7 @@ def test_parent_and_child_both_work_after_a_fork(client, bucket):
 
 def test_ctrl_c_aborts_an_upload_before_it_is_raised(client, bucket, gate):
     client.put(bucket, "a", noise(MIB))
-    gate.hold("partNumber=2")
+    gate.hold(bucket, "partNumber=2")
     gate.then(interrupt)
     with pytest.raises(KeyboardInterrupt):
         client.put(bucket, "a", noise(PART + MIB))
@@ -76,7 +76,7 @@ def test_ctrl_c_aborts_an_upload_before_it_is_raised(client, bucket, gate):
 
 
 def test_ctrl_c_leaves_no_part_of_a_download(client, bucket, gate, tmp_path):
-    gate.hold("held")
+    gate.hold(bucket, "held")
     gate.then(interrupt)
     with pytest.raises(KeyboardInterrupt):
         client.download_file(bucket, "held", tmp_path / "file")
@@ -84,7 +84,7 @@ def test_ctrl_c_leaves_no_part_of_a_download(client, bucket, gate, tmp_path):
 
 
 def test_ctrl_c_while_a_stream_opens(client, bucket, gate):
-    gate.hold("held")
+    gate.hold(bucket, "held")
     gate.then(interrupt)
     with pytest.raises(KeyboardInterrupt), client.stream(bucket, "held"):
         pytest.fail("entered")
@@ -92,7 +92,7 @@ def test_ctrl_c_while_a_stream_opens(client, bucket, gate):
 
 
 def test_close_cancels_the_calls_of_other_threads(client, bucket, gate):
-    gate.hold("partNumber=2")
+    gate.hold(bucket, "partNumber=2")
     closing = gate.then(client.close)
     with pytest.raises(InvalidArgumentError, match="closed during the call"):
         client.put(bucket, "a", noise(PART + MIB))
