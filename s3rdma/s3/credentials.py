@@ -4,11 +4,10 @@ import time
 from collections.abc import Callable
 from typing import Any
 
-import anyio.to_thread
-
 from s3rdma._tasks import SharedCall
 from s3rdma.errors import ConfigurationError
 from s3rdma.s3.headers import fits_a_header
+from s3rdma.s3.threads import in_daemon_thread
 from s3rdma_signing import Credentials
 
 _RECHECK_SECONDS = 60.0
@@ -40,7 +39,7 @@ class CredentialCache:
         await self._fetch.cancel()
 
     async def _refresh(self) -> Credentials:
-        fresh, self._good_until = await anyio.to_thread.run_sync(self._load, abandon_on_cancel=True)
+        fresh, self._good_until = await in_daemon_thread(self._load)
         # Signers are cached for as long as the credentials stay the same object.
         if self._current is None or fresh != self._current:
             self._current = fresh

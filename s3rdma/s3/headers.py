@@ -55,6 +55,8 @@ def build_headers(
             )
         if _MANAGED.fullmatch(name):
             raise InvalidArgumentError(f"the client sets the {name!r} header itself; leave it out")
+        if name in CONDITIONS and not value.strip():  # Servers take it for no condition.
+            raise InvalidArgumentError(f"{name!r} is empty; pass an ETag, or None")
         if name in headers:
             raise InvalidArgumentError(f"the {name!r} header is given twice; case is ignored")
         headers[name] = value.strip()
@@ -80,6 +82,13 @@ def without_conditions(headers: Mapping[str, str]) -> dict[str, str]:
 def same_etag(first: str | None, second: str | None) -> bool:
     """An ETag is opaque, but servers and proxies differ in how they dress it."""
     return first == second or bare_etag(first or "") == bare_etag(second or "")
+
+
+def may_match(if_match: str | None, etag: str | None) -> bool:
+    """False only if the ETag shows that If-Match fails, for servers that do not look themselves."""
+    if not if_match or not etag or if_match == "*" or same_etag(if_match, etag):
+        return True
+    return any(same_etag(etag, wanted) for wanted in if_match.split(","))
 
 
 def bare_etag(etag: str) -> str:

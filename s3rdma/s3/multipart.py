@@ -5,10 +5,24 @@ from collections.abc import AsyncIterator, Mapping, Sequence
 from contextlib import suppress
 
 from s3rdma._options import MAX_PARTS
-from s3rdma.errors import NotFoundError, OutcomeUnknownError, ResponseError, S3RdmaError
-from s3rdma.models import ListedPart, MultipartUpload, UploadedPart
+from s3rdma.errors import (
+    AlreadyExistsError,
+    NotFoundError,
+    OutcomeUnknownError,
+    PreconditionError,
+    ResponseError,
+    S3RdmaError,
+)
+from s3rdma.models import ListedPart, MultipartUpload, ObjectInfo, UploadedPart
 from s3rdma.s3 import objects, xml
-from s3rdma.s3.headers import access_headers, bare_etag, parse_count, same_etag
+from s3rdma.s3.headers import (
+    access_headers,
+    bare_etag,
+    condition_headers,
+    may_match,
+    parse_count,
+    same_etag,
+)
 from s3rdma.s3.paging import Listing, pages
 from s3rdma.s3.request import Request
 from s3rdma.s3.session import Session
@@ -61,18 +75,51 @@ async def complete(
     )
     listed = "".join(_describe(part, upload.checksum) for part in parts)
     request.body = xml.document("CompleteMultipartUpload", listed)
+    if condition_headers(headers):
+        await _check_conditions(session, request, upload)
     try:
         response = await session.call(request, "CompleteMultipartUploadResult")
     except (NotFoundError, OutcomeUnknownError) as error:
         if not request.in_doubt:
             raise
-        with suppress(S3RdmaError, ValueError):
-            found = await objects.head(session, upload.bucket, upload.key, access_headers(headers))
-            if same_etag(found.etag, _usual_etag(parts)):
-                return found.etag, found.version_id
+        if found := await _find_completed(session, upload, parts, headers):
+            return found.etag, found.version_id
         message = "a reply was lost, and the object cannot be told from another writer's"
         raise request.error(OutcomeUnknownError, message) from error
-    return response.document.findtext("ETag"), response.headers.get("x-amz-version-id")
+    etag = response.document.findtext("ETag") or None
+    if etag is None and (found := await _find_completed(session, upload, parts, headers)):
+        etag = found.etag  # Ceph 16 leaves it empty.
+    return etag, response.headers.get("x-amz-version-id")
+
+
+async def _check_conditions(session: Session, request: Request, upload: MultipartUpload) -> None:
+    """Ceph 16, rclone and moto ignore conditions on Complete. Looking first is not atomic, but it
+    saves every object that was there before the last moment."""
+    wanted, unwanted = request.headers.get("if-match"), request.headers.get("if-none-match")
+    try:
+        access = access_headers(request.headers)
+        found = await objects.head(session, upload.bucket, upload.key, access)
+    except ResponseError as error:
+        if wanted and isinstance(error, NotFoundError):
+            raise
+        return  # There is nothing to lose, or no leave to look: the server decides.
+    if unwanted == "*":
+        message = "the object already exists"
+        raise request.error(AlreadyExistsError, message, 412, code="PreconditionFailed")
+    if not may_match(wanted, found.etag):
+        message = "if_match does not hold"
+        raise request.error(PreconditionError, message, 412, code="PreconditionFailed")
+
+
+async def _find_completed(
+    session: Session, upload: MultipartUpload, parts: Sequence[Part], headers: Mapping[str, str]
+) -> ObjectInfo | None:
+    """The object, if its ETag shows that it is made of these parts."""
+    with suppress(S3RdmaError, ValueError):
+        found = await objects.head(session, upload.bucket, upload.key, access_headers(headers))
+        if same_etag(found.etag, _usual_etag(parts)):
+            return found
+    return None
 
 
 def _describe(part: Part, algorithm: str | None) -> str:

@@ -6,10 +6,16 @@ import re
 from collections.abc import Mapping, Sequence
 
 from s3rdma._arguments import check_text
-from s3rdma.errors import InvalidArgumentError, NotFoundError, PermissionDeniedError, ResponseError
+from s3rdma.errors import (
+    InvalidArgumentError,
+    NotFoundError,
+    PermissionDeniedError,
+    PreconditionError,
+    ResponseError,
+)
 from s3rdma.models import ObjectInfo
 from s3rdma.s3 import xml
-from s3rdma.s3.headers import METADATA_PREFIX, parse_count, parse_http_date
+from s3rdma.s3.headers import METADATA_PREFIX, may_match, parse_count, parse_http_date
 from s3rdma.s3.request import Request
 from s3rdma.s3.session import Session
 
@@ -39,6 +45,8 @@ async def head(
     size = parse_count(found.get("content-length"))
     if size is None:
         raise request.error(ResponseError, "the reply gives no size", response.status, found)
+    if not may_match(headers.get("if-match"), found.get("etag")):  # rclone ignores conditions.
+        raise request.error(PreconditionError, "if_match does not hold", response.status, found)
     return ObjectInfo(
         key=key,
         size=size,

@@ -62,7 +62,7 @@ async def read_response(request: Request, reply: Reply, root: str | None = None)
     except ValueError as error:
         message = f"expected {root}, but the reply is {error if body.strip() else 'empty'}"
         raise request.error(errors.ResponseError, message, reply.status, reply.headers) from None
-    if document.tag != root:
+    if document.tag not in (root, root.removesuffix("Result")):  # rclone leaves the suffix off.
         raise _refusal(request, reply, body)
     return Response(reply.status, reply.headers, document)
 

@@ -26,6 +26,7 @@ T = TypeVar("T")
 logger = logging.getLogger("s3rdma")
 
 _NOTICEABLE_SKEW_SECONDS = 60
+_MAX_SKEW_SECONDS = 100 * 365 * 86400  # A host with no clock battery starts in 1970.
 _CEPH_REQUEST_ID = re.compile(r"tx[0-9a-f]{21}-[0-9a-f]{10}")
 
 
@@ -194,7 +195,8 @@ class Session:
         elif error.code == "RequestTimeTooSkewed" or (error.status == 403 and not error.code):
             date = parse_http_date(error.headers.get("date"))
             offset = date.timestamp() - time.time() if date else clock_offset
-            if abs(offset - clock_offset) > _NOTICEABLE_SKEW_SECONDS:
+            believable = abs(offset) < _MAX_SKEW_SECONDS
+            if believable and abs(offset - clock_offset) > _NOTICEABLE_SKEW_SECONDS:
                 self._clock_offset = offset
                 return "clock"
         elif error.code in ("ExpiredToken", "TokenRefreshRequired") and self._credentials:

@@ -1,5 +1,6 @@
 """S3's XML documents."""
 
+import re
 from collections.abc import Callable
 from datetime import UTC, datetime
 from urllib.parse import unquote_plus
@@ -10,12 +11,37 @@ NAMESPACE = "http://s3.amazonaws.com/doc/2006-03-01/"
 # An element costs thirty times its shortest text, so bytes alone do not bound a tree.
 MAX_TAGS = 250_000
 _ESCAPES = str.maketrans({"&": "&amp;", "<": "&lt;", ">": "&gt;", "\r": "&#13;"})
+# XML forbids control characters, but Ceph, NooBaa and rclone echo a key's, raw or as references.
+# They pass the parser disguised as the 32 noncharacters from U+FDD0 on.
+_CONTROL = re.compile(rb"[\0-\x08\x0b\x0c\x0e-\x1f]|&#(?:x0*(1?[0-9a-fA-F])|0*([12]?[0-9]|3[01]));")
+_DISGUISE = 0xFDD0
+_DISGUISED = re.compile(rb"\xef\xb7[\x90-\xaf]")
+_UNDISGUISE = {_DISGUISE + code: code for code in range(32)}
 
 
 def parse(document: bytes) -> Element:
     """Raises `ValueError` for all but plain XML. With no DOCTYPE there are no entities."""
     if document.count(b"<") > MAX_TAGS:
         raise ValueError(f"a document with over {MAX_TAGS} tags")
+    # S3 sends blanks ahead of a slow reply, to keep the connection open.
+    document = document.lstrip()
+    try:
+        return _build(document)
+    except ValueError:
+        if _DISGUISED.search(document):  # They could not be told from ours.
+            raise
+    root = _build(_CONTROL.sub(_disguise, document, count=MAX_TAGS))
+    for node in root.iter():
+        node.text = node.text and node.text.translate(_UNDISGUISE)
+    return root
+
+
+def _disguise(match: re.Match[bytes]) -> bytes:
+    code = int(match[1], 16) if match[1] else int(match[2]) if match[2] else ord(match[0])
+    return chr(_DISGUISE + code).encode()
+
+
+def _build(document: bytes) -> Element:
     builder = TreeBuilder()
     parser = expat.ParserCreate()
     parser.buffer_text = True
@@ -24,8 +50,7 @@ def parse(document: bytes) -> Element:
     parser.CharacterDataHandler = builder.data
     parser.StartDoctypeDeclHandler = _refuse_doctype
     try:
-        # S3 sends blanks ahead of a slow reply, to keep the connection open.
-        parser.Parse(document.lstrip(), True)
+        parser.Parse(document, True)
     except (expat.ExpatError, LookupError) as error:
         raise ValueError(f"not XML: {error}") from None
     return builder.close()

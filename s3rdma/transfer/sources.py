@@ -6,12 +6,11 @@ from collections.abc import AsyncIterable, AsyncIterator, Iterable, Mapping
 from contextlib import AbstractAsyncContextManager, asynccontextmanager, nullcontext
 from typing import Any, Protocol
 
-import anyio.to_thread
-
 from s3rdma._buffers import flat_view
 from s3rdma._tasks import in_thread
 from s3rdma.errors import InvalidArgumentError, InvalidTypeError
 from s3rdma.rdma.provider import Access
+from s3rdma.s3.threads import in_daemon_thread
 from s3rdma.transfer.engine import Engine
 from s3rdma.transfer.local_files import SourceFile
 from s3rdma.transfer.spaces import CallerMemory, Slot, Space
@@ -85,7 +84,7 @@ class StreamSource:
     async def fill(self, view: memoryview) -> int:
         """Fill `view`, and look one chunk further so that `ended` is known. Returns the count."""
         if not isinstance(self._chunks, AsyncIterator):
-            return await anyio.to_thread.run_sync(self._fill_blocking, view, abandon_on_cancel=True)
+            return await in_daemon_thread(self._fill_blocking, view)
         filled = self._drain(view, 0)
         while self._wants_chunk():
             self._hold(await anext(self._chunks, _END))

@@ -2,20 +2,22 @@
 
 import itertools
 from collections.abc import Awaitable, Callable, Mapping
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
-
-import anyio.to_thread
 
 from s3rdma._buffers import flat_view, is_buffer
 from s3rdma._options import MAX_PART_SIZE, MAX_PARTS
 from s3rdma._tasks import Crew, for_each, in_thread, run_to_end
-from s3rdma.errors import InvalidArgumentError, S3RdmaError
+from s3rdma.errors import IntegrityError, InvalidArgumentError, ResponseError, S3RdmaError
 from s3rdma.models import Fallback, MultipartUpload, TransferResult, UploadedPart
 from s3rdma.rdma.negotiation import Job, repair_headers
 from s3rdma.rdma.provider import Access
 from s3rdma.rdma.verdicts import Answer, Operation
+from s3rdma.s3 import objects
+from s3rdma.s3.headers import access_headers
 from s3rdma.s3.request import Request
+from s3rdma.s3.threads import in_daemon_thread
 from s3rdma.transfer import parts, uploads
 from s3rdma.transfer.budget import Holder
 from s3rdma.transfer.engine import Engine
@@ -69,7 +71,7 @@ class Upload:
             finally:
                 await in_thread(file.close)
             # Opening a pipe blocks until it has a writer.
-            pipe = await anyio.to_thread.run_sync(open, path, "rb", 0, abandon_on_cancel=True)
+            pipe = await in_daemon_thread(open, path, "rb", 0)
             try:
                 return await self._put_stream(StreamSource(pipe))
             finally:
@@ -81,6 +83,8 @@ class Upload:
         written = await Writer(engine, request, space, size, engine.options.checksum).write(
             eligible=engine.negotiator.is_eligible(size), creation_headers=self._headers
         )
+        if size:
+            await self._check_not_a_folder()
         tally.moved(size, by_rdma=written.by_rdma, reason=written.reason)
         etag, version_id = written.headers.get("etag"), written.headers.get("x-amz-version-id")
         return TransferResult(size=size, etag=etag, version_id=version_id, **tally.paths())
@@ -194,7 +198,22 @@ class Upload:
         except BaseException:
             await uploads.abandon(engine, upload, headers)
             raise
+        await self._check_not_a_folder()
         return replace(result, **self._tally.paths())
+
+    async def _check_not_a_folder(self) -> None:
+        """SeaweedFS takes some keys for a folder's: it answers 200, and then serves 0 bytes."""
+        if self._key.endswith(("/", "\\")):
+            with suppress(ResponseError):
+                access = access_headers(self._headers)
+                found = await objects.head(self._engine.session, self._bucket, self._key, access)
+                if not found.size:
+                    raise IntegrityError(
+                        "the server took the key for a folder's and kept no data; use another key",
+                        operation="PutObject",
+                        bucket=self._bucket,
+                        key=self._key,
+                    )
 
     def _sorted_parts(self) -> list[UploadedPart]:
         return [self._parts[number] for number in sorted(self._parts)]

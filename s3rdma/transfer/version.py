@@ -6,6 +6,7 @@ from s3rdma.errors import IntegrityError, PreconditionError
 from s3rdma.s3.headers import (
     ContentRange,
     fits_a_header,
+    may_match,
     parse_content_range,
     parse_count,
     same_etag,
@@ -38,8 +39,7 @@ class Version:
         """Adopt the first reply's version, and compare the others: rclone ignores conditions."""
         etag = headers.get("etag")
         if self.size < 0:
-            wanted = request.headers.get("if-match", "*")
-            if etag and wanted != "*" and not any(same_etag(etag, w) for w in wanted.split(",")):
+            if not may_match(request.headers.get("if-match"), etag):
                 raise request.error(PreconditionError, "if_match does not hold", status, headers)
             self.size, self.etag = size, etag
             self.version_id = headers.get("x-amz-version-id")

@@ -44,7 +44,7 @@ class Call:
 
     def __init__(self, injector, scope, receive, send):
         self._injector, self._scope, self._receive, self._send = injector, scope, receive, send
-        self.method = scope["method"]
+        self.method, self.peer = scope["method"], scope["client"]
         self.headers = {name.decode(): value.decode("latin-1") for name, value in scope["headers"]}
         self.query = dict(parse_qsl(scope["query_string"].decode(), keep_blank_values=True))
         self.bucket, _, self.key = unquote(scope["raw_path"].decode())[1:].partition("/")
@@ -52,6 +52,7 @@ class Call:
         self.is_probe = ".s3rdma-probe-" in self.key
         self.number = int(self.query.get("partNumber", 0))
         self.operation = self._name()
+        self.transport = send.__self__.transport  # uvicorn's; ASGI cannot break a connection.
         self._body = None
 
     def __repr__(self):
@@ -118,10 +119,10 @@ class Call:
 
     def write(self, data):
         """Put bytes on the wire as they are."""
-        self._send.__self__.transport.write(data)
+        self.transport.write(data)
 
     async def hang_up(self):
-        self._send.__self__.transport.close()
+        self.transport.close()
         await self.wait_for_hang_up()
 
     async def wait_for_hang_up(self):
@@ -219,6 +220,15 @@ def rewrite(request=None, reply=None, status=None):
         real = (await call.forward(request)).edit(reply or {})
         real.status = status or real.status
         return real
+
+    return fault
+
+
+def edit_body(edit):
+    async def fault(call):
+        reply = await call.forward()
+        reply.body = edit(reply.body)
+        return reply
 
     return fault
 

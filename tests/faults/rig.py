@@ -38,6 +38,15 @@ def open_descriptors():
     return targets
 
 
+async def in_one_part(client, key, data, **conditions):
+    upload = await client.create_multipart_upload("bucket", key)
+    try:
+        part = await client.upload_part(upload, 1, data)
+        return await client.complete_multipart_upload(upload, [part], **conditions)
+    finally:
+        await client.abort_multipart_upload(upload)
+
+
 class Rig:
     """`faults` applies to `client`s. The witness is a plain client, for looking at the store."""
 

@@ -32,6 +32,7 @@ from tests.faults.injector import (
     Gate,
     Reply,
     answer,
+    edit_body,
     error_reply,
     lose_request,
     refuse,
@@ -214,11 +215,7 @@ class TestPartSizesAreChecked:
         assert (result.fallbacks, sum(progress)) == ({Fallback.INCOMPLETE: 1}, len(LARGE))
 
     async def test_a_size_that_is_no_number_is_wrong(self, rig):
-        async def list_nan(call):
-            reply = await call.forward()
-            reply.body = reply.body.replace(b"<Size>%d<" % SMALL, b"<Size>NaN<")
-            return reply
-
+        list_nan = edit_body(lambda body: body.replace(b"<Size>%d<" % SMALL, b"<Size>NaN<"))
         rig.faults.add(list_nan, LIST_PARTS)
         assert (await rig.client().put("bucket", "key", LARGE)).http_bytes == SMALL
         assert await rig.stored() == LARGE
@@ -258,7 +255,7 @@ async def test_empty_payloads_and_directory_keys_go_over_http(rig):
     client = await rig.proven_client(rdma_threshold=0)
     assert (await client.put("bucket", "empty", b"")).fallbacks == {}
     assert (await client.put("bucket", "folder/", DATA)).fallbacks == {Fallback.DIRECTORY_KEY: 1}
-    assert rig.faults.seen() == [PUT, PUT]
+    assert rig.faults.seen() == [PUT, PUT, HEAD]
     assert (await rig.stored("empty"), await rig.stored("folder/")) == (b"", DATA)
 
 
