@@ -36,6 +36,8 @@ class Backlog:
         await self._wait_for(lambda: False)
 
     async def cancel(self) -> None:
+        """Stop every upload, and take no more."""
+        self._fail(asyncio.CancelledError())
         for task in self._tasks:
             task.cancel()
         await wait_out(list(self._tasks))

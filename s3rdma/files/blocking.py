@@ -115,7 +115,7 @@ class SyncFileWriter(io.RawIOBase):
         self._client = client  # Kept alive: its thread ends with it.
         self._file = file
         self._loop = client._loop()
-        self._dropped = False
+        self._out_of_reach = self._skip_close = False
 
     def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
         if error is None:
@@ -131,7 +131,7 @@ class SyncFileWriter(io.RawIOBase):
 
     @property
     def closed(self) -> bool:
-        return self._dropped or self._file.closed
+        return self._out_of_reach or self._file.closed
 
     @property
     def size(self) -> int:
@@ -166,7 +166,9 @@ class SyncFileWriter(io.RawIOBase):
         return self._loop.run(self._file.truncate, size)
 
     def close(self) -> None:
-        if not self.closed and not self._loop.inherited:
+        if self._skip_close:
+            self._skip_close = False
+        elif not self.closed and not self._loop.inherited:
             self._loop.run(self._file.aclose)
 
     def abort(self) -> None:
@@ -176,8 +178,8 @@ class SyncFileWriter(io.RawIOBase):
         try:
             self._loop.run(function, *args)
         except InvalidArgumentError:  # The client has closed, or this is a forked child.
-            self._dropped = True
+            self._out_of_reach = True
 
     def _dealloc_warn(self, source: object) -> None:
-        """`io`'s buffered and text wrappers call this when they are dropped, and then `close`."""
-        self._dropped = True
+        """`io`'s wrappers call this when they are dropped, and then `close`, which nobody meant."""
+        self._skip_close = True

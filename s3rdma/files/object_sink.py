@@ -49,6 +49,7 @@ class ObjectSink(Sink):
                 target.bucket, target.key, self._buffer, headers=target.headers
             )
             self._traffic.add(self._stored)
+            self._sent, self._buffer = len(self._buffer), bytearray()
         else:
             await self._send_buffer()
             await self.backlog.drain()

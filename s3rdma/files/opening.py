@@ -12,7 +12,7 @@ from s3rdma.files.cache import PageCache
 from s3rdma.files.object_sink import ObjectSink
 from s3rdma.files.reader import FileReader, open_reader
 from s3rdma.files.segment_sink import SegmentSink
-from s3rdma.files.segments import Headers
+from s3rdma.files.segments import Headers, segment_key
 from s3rdma.files.sink import Target
 from s3rdma.files.writer import FileWriter
 from s3rdma.s3.headers import build_headers, condition_headers
@@ -113,7 +113,7 @@ def open(
         _refuse("reading", **condition_headers(merged))
         if not isinstance(cache, PageCache | None):
             raise InvalidTypeError(f"cache must be a PageCache, not {type(cache).__name__}")
-        read = partial(open_reader, target.client, bucket, key, merged, cache or PageCache())
+        read = partial(open_reader, target.client, bucket, key, merged, cache)
         if isinstance(client, Client):
             return Opening(read)
         return SyncFileReader(client, client._run(read))
@@ -123,6 +123,7 @@ def open(
     buffer_size = _size("buffer_size", buffer_size, roomy)
     if segmented or mode == "ab":
         _refuse("a segmented file", **condition_headers(merged))
+        check_key(segment_key(key, 0))
         segment_size = _size("segment_size", segment_size, _SEGMENT_SIZE)
         threshold = _size("direct_threshold", direct_threshold, _DIRECT_THRESHOLD)
         write = partial(_open_segments, target, mode, buffer_size, segment_size, threshold)

@@ -29,11 +29,13 @@ class FileReader:
 
     mode = "rb"
 
-    def __init__(self, source: Source, cache: PageCache, counts: ReadCounts, server: str) -> None:
+    def __init__(self, source: Source, cache: PageCache | None, server: str) -> None:
         self.name = f"s3://{source.bucket}/{source.key}"
         self._source = source
-        self._counts = counts
-        self._pager = Pager(source, cache, counts, server)
+        self._cache = cache or PageCache()
+        self._owns_cache = cache is None
+        self._counts = ReadCounts(self._cache.page_size, source.traffic)
+        self._pager = Pager(source, self._cache, self._counts, server)
         self._position = 0
         self._closed = False
 
@@ -135,6 +137,8 @@ class FileReader:
         """Stop reading ahead. `stats` stays readable."""
         self._closed = True
         await self._pager.aclose()
+        if self._owns_cache:
+            self._cache.clear()
 
     def _move_to(self, client: Client) -> None:
         """Go on in a forked child, with the child's client."""
@@ -174,10 +178,8 @@ class FileReader:
 
 
 async def open_reader(
-    client: Client, bucket: str, key: str, headers: Mapping[str, str], cache: PageCache
+    client: Client, bucket: str, key: str, headers: Mapping[str, str], cache: PageCache | None
 ) -> FileReader:
     segments = await discover(client, bucket, key, headers)
     server = str((await client._lifetime.running()).session.endpoint.origin)
-    counts = ReadCounts(cache.page_size)
-    source = Source(client, bucket, key, headers, segments, counts.traffic)
-    return FileReader(source, cache, counts, server)
+    return FileReader(Source(client, bucket, key, headers, segments), cache, server)

@@ -34,12 +34,11 @@ class Source:
         key: str,
         headers: Mapping[str, str],
         segments: Sequence[Segment],
-        traffic: Traffic,
     ) -> None:
         self.client = client
         self.bucket, self.key = bucket, key
         self._headers = headers
-        self._traffic = traffic
+        self.traffic = Traffic()
         self._adopt(segments)
 
     @property
@@ -91,7 +90,7 @@ class Source:
             )
         except PreconditionError as error:
             raise self._changed(segment, error) from error
-        self._traffic.add(result)
+        self.traffic.add(result)
         if result.size != len(view) or _differ(segment.etag, result.etag):
             raise self._changed(segment)
 

@@ -53,9 +53,9 @@ class Traffic:
 
 
 class ReadCounts:
-    def __init__(self, page_size: int) -> None:
+    def __init__(self, page_size: int, traffic: Traffic) -> None:
         self.hits = self.misses = self.bypasses = 0
-        self.traffic = Traffic()
+        self._traffic = traffic
         self._bytes_asked = 0
         self._page_size = page_size
         self._page_reads = OrderedDict[int, int]()
@@ -74,7 +74,7 @@ class ReadCounts:
             misses=self.misses,
             bypasses=self.bypasses,
             bytes_asked=self._bytes_asked,
-            bytes_fetched=self.traffic.size,
+            bytes_fetched=self._traffic.size,
             page_reads=dict(self._page_reads),
-            **self.traffic.paths(),
+            **self._traffic.paths(),
         )

@@ -10,7 +10,7 @@ from typing import Self
 
 from s3rdma._arguments import check_integer
 from s3rdma._buffers import Buffer, flat_view
-from s3rdma.errors import InvalidArgumentError, InvalidRangeError, S3RdmaError
+from s3rdma.errors import InvalidArgumentError, InvalidRangeError
 from s3rdma.files.sink import Sink
 from s3rdma.models import TransferResult
 
@@ -118,7 +118,7 @@ class FileWriter:
 
     async def abort(self) -> None:
         """Close without finishing: no single object appears, and only finalized segments do."""
-        await self._state.give_up(salvage=True)
+        await self._state.give_up()
         self._state.closed = True
 
 
@@ -133,6 +133,12 @@ class _State:
         self._name = name
         self._loop = asyncio.get_running_loop()
         self._failure: Exception | None = None
+        self._discarding = asyncio.Lock()
+        self._discarded = False
+        self._before_client_closes: set[object] = getattr(
+            sink.target.client._lifetime, "before_close", set()
+        )
+        self._before_client_closes.add(self.give_up)
 
     def check_open(self) -> None:
         if self.closed:
@@ -155,33 +161,41 @@ class _State:
         try:
             self._sink.backlog.raise_failure()
             yield
+            self.check_usable()  # Another task may have given up meanwhile.
         except BaseException as error:
             self._fail(error if isinstance(error, Exception) else None)
-            await self._sink.discard()
+            await self._discard()
             raise
 
-    async def give_up(self, *, salvage: bool) -> None:
-        salvage = salvage and self._failure is None and not self.closed
+    async def give_up(self, *, salvage: bool = True) -> None:
         self._fail(None)
         try:
-            if salvage:
+            if salvage and not self._discarded:
                 await self._sink.salvage()
-        except S3RdmaError as error:
+        except Exception as error:
             logger.warning("finalized segments were not stored: %s", error)
         finally:
-            await self._sink.discard()
+            await self._discard()
 
     def give_up_soon(self) -> None:
         """Safe from any thread, and from the garbage collector."""
 
         def start() -> None:
-            task = self._loop.create_task(self.give_up(salvage=True))
+            task = self._loop.create_task(self.give_up())
             _clean_ups.add(task)
             task.add_done_callback(_clean_ups.discard)
 
         with suppress(RuntimeError):  # The loop is closed.
             self._loop.call_soon_threadsafe(start)
 
+    async def _discard(self) -> None:
+        self._discarded = True
+        async with self._discarding:
+            try:
+                await self._sink.discard()
+            finally:
+                self._before_client_closes.discard(self.give_up)
+
     def _fail(self, error: Exception | None) -> None:
-        message = f"writing {self._name} was interrupted, so the file is incomplete"
+        message = f"writing {self._name} was cancelled or its client closed, so it is incomplete"
         self._failure = self._failure or error or InvalidArgumentError(message)
