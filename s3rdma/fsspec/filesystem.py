@@ -5,6 +5,7 @@ from typing import Any
 
 from fsspec.compression import compr
 from fsspec.core import get_compression
+from fsspec.transaction import Transaction
 
 from s3rdma._arguments import check_choice
 from s3rdma.errors import InvalidArgumentError
@@ -19,6 +20,18 @@ from s3rdma.fsspec.writing import CompressedFile, WriteFile
 _MODES = ("rb", "wb", "ab", "xb")
 
 
+class _Transaction(Transaction):  # type: ignore[misc]
+    def complete(self, commit: bool = True) -> None:
+        """Older fsspec stays in the transaction after a failed commit, so later writes vanish."""
+        fs, files = self.fs, list(self.files)
+        try:
+            super().complete(commit)
+        finally:
+            fs._intrans, fs._transaction = False, None
+            for file in files:
+                file.discard()
+
+
 class S3RdmaFileSystem(Bulk):
     """S3 for fsspec, as `s3rdma://bucket/key`. docs/fsspec.md describes it.
 
@@ -27,6 +40,8 @@ class S3RdmaFileSystem(Bulk):
     `headers` go with every write. Both the blocking and the async methods always work, from any
     thread or event loop, and they share one client.
     """
+
+    transaction_type = _Transaction
 
     def open(
         self,

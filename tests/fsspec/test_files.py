@@ -219,6 +219,8 @@ def test_a_transaction_that_fails_stores_nothing(fs, path, untouched):
         fail()
     with pytest.raises(InvalidArgumentError, match="still open"), fs.transaction:
         fs.open(path, "wb").write(b"half")
+    fs.touch(f"{path}.later")
+    assert fs.exists(f"{path}.later")
 
 
 def test_a_zip_file(fs, options, path):

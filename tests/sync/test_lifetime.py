@@ -1,3 +1,4 @@
+import asyncio
 import contextvars
 import gc
 import multiprocessing
@@ -89,6 +90,24 @@ def test_ctrl_c_while_a_stream_opens(client, bucket, gate):
     with pytest.raises(KeyboardInterrupt), client.stream(bucket, "held"):
         pytest.fail("entered")
     assert not list(client.list(bucket))
+
+
+def test_a_second_ctrl_c_does_not_wait_for_the_clean_up(client):
+    may_finish, finished = threading.Event(), threading.Event()
+
+    async def slow_to_clean_up():
+        try:
+            interrupt()
+            await asyncio.Event().wait()
+        finally:
+            interrupt()
+            await asyncio.to_thread(may_finish.wait)
+            finished.set()
+
+    with pytest.raises(KeyboardInterrupt):
+        client._run(slow_to_clean_up)
+    may_finish.set()
+    assert finished.wait(60)
 
 
 def test_close_cancels_the_calls_of_other_threads(client, bucket, gate):
