@@ -36,6 +36,7 @@ def pytest_addoption(parser):
 def pytest_configure(config):
     config.addinivalue_line("markers", "rdma: sends tokens, so it is deselected without --rdma")
     config.addinivalue_line("markers", "buckets: creates one, so it is deselected with --bucket")
+    config.addinivalue_line("markers", "noobaa: deselected unless it is NooBaa, with RDMA")
     config.stash[ANSWERS] = []
 
 
@@ -51,7 +52,7 @@ def pytest_collection_modifyitems(config, items):
         return not (
             (item.get_closest_marker("rdma") and endpoint.rdma == "off")
             or (item.get_closest_marker("buckets") and config.option.bucket)
-            or (item.path.name == "test_noobaa.py" and not endpoint.is_noobaa_with_rdma)
+            or (item.get_closest_marker("noobaa") and not endpoint.is_noobaa_with_rdma)
         )
 
     config.hook.pytest_deselected(items=[item for item in items if not applies(item)])

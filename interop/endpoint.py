@@ -1,5 +1,6 @@
 """The server under test, and stock boto3 as the witness of what it holds."""
 
+import asyncio
 import hashlib
 import os
 import secrets
@@ -120,7 +121,8 @@ class Endpoint:
         try:
             boto = boto3.client("s3", endpoint_url=options.endpoint_url, config=config)
             greeting = _greet(boto, options.bucket)
-        except (BotoCoreError, ClientError, ValueError) as error:
+            asyncio.run(_start_a_client(options))
+        except (BotoCoreError, ClientError, ValueError, s3rdma.S3RdmaError) as error:
             raise pytest.UsageError(f"cannot use {options.endpoint_url}: {error}") from None
         server = KNOWN.get(options.server, UNKNOWN) if options.server else recognise(greeting)
         takes_tokens = options.rdma != "off" and server.has_rdma and not options.expect_fallback
@@ -177,6 +179,12 @@ class Endpoint:
             assert paths.provider == self.rdma
         else:
             assert found == (0, size, True), paths.describe_path()
+
+
+async def _start_a_client(options):
+    """A provider that cannot start is then one error, and not one for each test."""
+    async with s3rdma.Client(options.endpoint_url, rdma=options.rdma):
+        pass
 
 
 def _greet(boto, bucket):

@@ -61,6 +61,18 @@ _NOOBAA = KnownServer(
     ),
 )
 
+_CEPH = KnownServer(
+    "ceph",
+    signature=r"\|tx[0-9a-f]{21}-",  # Version 16 sends no Server header.
+    limits=(
+        Limit(
+            "completes an upload only with all its parts",
+            ResponseError,
+            "test_part_numbers[one left out]",
+        ),
+    ),
+)
+
 _SEAWEEDFS = KnownServer(
     "seaweedfs",
     signature="SeaweedFS",
@@ -93,6 +105,7 @@ _RCLONE = KnownServer(
             "test_put_if_match_on_a_changed_object[one PUT]",
         ),
         Limit("cannot replace a part", ResponseError, "test_a_part_is_replaced"),
+        Limit("wants all the parts, numbered from 1 on", ResponseError, "test_part_numbers"),
         Limit("has no UploadPartCopy", ResponseError, "test_copy_in_parts"),
         Limit(
             "adds a copy's new metadata to the source's",
@@ -136,7 +149,7 @@ KNOWN = {
     server.name: server
     for server in (
         KnownServer("embedded", signature=r"s3rdma\|", has_rdma=True, limits=(_NO_VERSIONS,)),
-        KnownServer("ceph", signature=r"\|tx[0-9a-f]{21}-"),  # Version 16 does not name itself.
+        _CEPH,
         _SEAWEEDFS,
         _RCLONE,
         _MOTO,

@@ -4,6 +4,7 @@ import pytest
 
 import s3rdma
 from interop.endpoint import THRESHOLD, assert_same
+from s3rdma.rdma.ledger import Ledger
 from tests.support.data import PART, noise
 
 OTHER_ETAG = '"0123456789abcdef0123456789abcdef"'
@@ -51,6 +52,22 @@ async def test_put_if_match_on_a_changed_object(client, scratch, bucket, key, si
         await client.put(bucket, key, noise(size), if_match=stale.etag)
 
     scratch.assert_holds(key, b"newer")
+
+
+@pytest.mark.rdma
+@pytest.mark.parametrize("condition", ["none", "if_none_match", "if_match"])
+async def test_a_put_that_meets_an_unaware_server_is_repaired(
+    client, scratch, bucket, key, monkeypatch, condition
+):
+    """In a mixed fleet, one server proves the bucket and another gets the PUT."""
+    monkeypatch.setattr(Ledger, "is_proven", lambda *_: True)
+    options = {"if_none_match": "*"} if condition == "if_none_match" else {}
+    if condition == "if_match":
+        options["if_match"] = scratch.write(key, b"old")["ETag"]
+
+    await client.put(bucket, key, noise(THRESHOLD), **options)
+
+    scratch.assert_holds(key, noise(THRESHOLD))
 
 
 async def test_read_if_match(client, scratch, bucket, key):

@@ -46,6 +46,16 @@ async def test_list_start_after(client, bucket, tree):
     assert [entry.key async for entry in entries] == [tree + name for name in NAMES[3:]]
 
 
+async def test_list_pages_of_names_that_need_encoding(client, scratch, bucket):
+    prefix = scratch.key("p +%41ü/")
+    for name in ("a b", "a%2Bb", "a+b/inner", "ü&"):
+        scratch.write(prefix + name, b"x")
+
+    entries = client.list(bucket, prefix, "/", start_after=f"{prefix}a b", page_size=1)
+
+    assert [e.key.removeprefix(prefix) async for e in entries] == ["a%2Bb", "a+b/", "ü&"]
+
+
 async def test_list_nothing(client, bucket, tree):
     assert [entry async for entry in client.list(bucket, f"{tree}absent/")] == []
 

@@ -25,6 +25,18 @@ async def test_parts_out_of_order_and_of_unequal_sizes(client, scratch, bucket, 
     scratch.assert_holds(key, pieces[1] + pieces[2] + pieces[3])
 
 
+@pytest.mark.parametrize(
+    ("sent", "used"), [((2, 7), (2, 7)), ((1, 2, 3), (1, 3))], ids=["gaps", "one left out"]
+)
+async def test_part_numbers(client, scratch, bucket, key, sent, used):
+    upload = await client.create_multipart_upload(bucket, key)
+    parts = {n: await client.upload_part(upload, n, noise(PART, seed=n)) for n in sent}
+
+    await client.complete_multipart_upload(upload, [parts[n] for n in used])
+
+    scratch.assert_holds(key, b"".join(noise(PART, seed=n) for n in used))
+
+
 async def test_a_part_is_replaced(client, scratch, bucket, key):
     upload = await client.create_multipart_upload(bucket, key)
     await client.upload_part(upload, 1, noise(THRESHOLD))

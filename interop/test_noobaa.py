@@ -7,9 +7,12 @@ the parts' sizes before it completes. When the last two tests fail, NooBaa has b
 import pytest
 
 import s3rdma
-from s3rdma.rdma.negotiation import Negotiator
+from s3rdma.rdma.memory import Block
+from s3rdma.rdma.negotiation import PROBE_BYTES, Negotiator
 from s3rdma.transfer import parts
 from tests.support.data import MIB, noise
+
+pytestmark = pytest.mark.noobaa
 
 SIZE = 21 * MIB
 
@@ -35,6 +38,24 @@ def without_the_header(monkeypatch):
 @pytest.fixture
 def without_the_check(monkeypatch):
     monkeypatch.setattr(parts, "wrong_parts", lambda sent, listed: [])
+
+
+@pytest.mark.parametrize("size", [2 * MIB, SIZE], ids=["one PUT", "parts"])
+async def test_short_transfers_are_sent_again(client, scratch, bucket, key, monkeypatch, size):
+    """NooBaa commits whatever it has read, and reports success."""
+    window = Block.window
+
+    def one_byte_short(block, offset, length):
+        return window(block, offset, length - 1 if length > PROBE_BYTES else length)
+
+    monkeypatch.setattr(Block, "window", one_byte_short)
+    async with client.allocate(size) as memory:
+        memory[:] = noise(size)
+        result = await client.put(bucket, key, memory, if_none_match="*")
+
+    assert (result.rdma_bytes, result.http_bytes) == (0, size)
+    assert s3rdma.Fallback.INCOMPLETE in result.fallbacks
+    scratch.assert_holds(key, noise(size))
 
 
 async def test_rdma_parts_come_back_exact(client, scratch, bucket, key):

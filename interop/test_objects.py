@@ -13,7 +13,7 @@ from s3rdma.transfer import copying
 from tests.support.data import KIB, MIB, PART, noise
 
 LARGE = PART + 2 * MIB
-ATTRIBUTES = {"content_type": "text/x-test", "metadata": {"colour": "deep blue", "n": "1"}}
+ATTRIBUTES = {"content_type": "text/x-test", "metadata": {"colour": "deep  blue; a=b", "n": "1"}}
 
 both_sizes = pytest.mark.parametrize("size", [THRESHOLD, LARGE], ids=["one PUT", "parts"])
 
@@ -237,7 +237,8 @@ async def test_delete_many(client, scratch, bucket):
     keys = [scratch.key(name) for name in "abc"]
     for key in keys:
         scratch.write(key, b"x")
+    absent = [scratch.key(f"absent{number}") for number in range(1000)]
 
-    await client.delete_many(bucket, [keys[0], scratch.key("absent"), keys[2]])
+    await client.delete_many(bucket, [keys[0], *absent, keys[2]])
 
     assert scratch.keys() == [keys[1]]

@@ -115,7 +115,7 @@ def check(name, pytest_arguments):
                 for scheme in site.urls
             ]
     except (StartError, OSError) as error:
-        return [Outcome(name, counts=Counter(failed=1), note=f"did not start: {error}")]
+        return [Outcome(name, counts=Counter(failed=1), note=f"could not run: {error}")]
 
 
 def check_all(names, pytest_arguments):

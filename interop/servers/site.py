@@ -19,6 +19,7 @@ HOST = "127.0.0.1"
 ACCESS_KEY = "S3RDMAINTEROP0000000"
 SECRET_KEY = "s3rdmaInteropSecretForLoopbackOnly000000"
 
+_INHERITED = ("PATH", "LD_LIBRARY_PATH")
 _START_SECONDS = 120
 # Below the ephemeral range, so that no outgoing connection takes a port before its server does.
 _PORTS = itertools.count(random.randrange(10_000, 30_000))
@@ -29,7 +30,8 @@ class StartError(Exception):
 
 
 def free_port():
-    for port in _PORTS:
+    while True:
+        port = next(_PORTS)
         with socket.socket() as probe, suppress(OSError):
             probe.bind((HOST, port))
             return port
@@ -53,9 +55,9 @@ class Site:
             "https": f"https://{HOST}:{self.https_port}",
         }
         self.certificate = self._issue_certificate()
-        # Nothing is inherited, so that no real credentials, proxy or user's settings are found.
+        # Little is inherited, so that no real credentials, proxy or user's settings are found.
         self.environment = {
-            "PATH": os.environ["PATH"],
+            **{name: os.environ[name] for name in _INHERITED if name in os.environ},
             "HOME": str(folder),
             "TMPDIR": str(folder),
             "LANG": "C.UTF-8",
@@ -119,7 +121,7 @@ class Site:
 
     def close(self):
         for process in self._processes:
-            with suppress(ProcessLookupError):  # Its data is thrown away, so it need not flush.
+            if process.poll() is None:  # Its data is thrown away, so it need not flush.
                 os.killpg(process.pid, signal.SIGKILL)
             process.wait()
 
