@@ -2,9 +2,10 @@
 
 import asyncio
 import os
+from collections.abc import Awaitable, Callable
 
 from s3rdma._options import Options
-from s3rdma._tasks import SharedCall, run_to_end
+from s3rdma._tasks import SharedCall, run_to_end, wait_out
 from s3rdma.errors import InvalidArgumentError
 from s3rdma.transfer.engine import Engine
 
@@ -17,6 +18,8 @@ class Lifetime:
         self.options = options
         self.engine: Engine | None = None
         self.closed = False
+        # Each is awaited once at the start of `aclose`, while requests can still be sent.
+        self.before_close: set[Callable[[], Awaitable[object]]] = set()
         self._loop: asyncio.AbstractEventLoop | None = None
         self._pid = os.getpid()
         self._starting = SharedCall[Engine]()
@@ -38,8 +41,12 @@ class Lifetime:
             return
         if self._loop is not asyncio.get_running_loop():
             self._move_here()
-        self.closed = True
-        await run_to_end(self._stop())
+        try:
+            await wait_out([asyncio.ensure_future(step()) for step in list(self.before_close)])
+        finally:
+            self.before_close.clear()
+            self.closed = True
+            await run_to_end(self._stop())
 
     async def _start(self) -> Engine:
         self.engine = await Engine.start(self.options)
@@ -60,5 +67,5 @@ class Lifetime:
             )
         elif self.engine is not None:
             self.engine.release_memory()
-        self.engine, self._starting = None, SharedCall()
+        self.engine, self._starting, self.before_close = None, SharedCall(), set()
         self._loop, self._pid = asyncio.get_running_loop(), os.getpid()
