@@ -5,6 +5,7 @@ import os
 import pytest
 
 from s3rdma.cli.server_process import server_process
+from s3rdma.rdma.verbs import require_pyverbs
 
 SUITES = ["interop/test_transfers.py", "interop/verbs"]
 _ENVIRONMENT = {
@@ -53,6 +54,7 @@ def run_tests(arguments, in_guest):
         if name.startswith("AWS_") or name.lower().endswith("_proxy"):
             del os.environ[name]
     os.environ.update(_ENVIRONMENT)
+    require_pyverbs()
     with server_process("--rdma", "rc") as (url, _):
         target = [f"--endpoint-url={url}", "--rdma=rc"]
         options = ["-q", "--color=no", "--tb=short", *_PLUGINS, *target, *arguments]

@@ -16,7 +16,7 @@ from s3rdma.server.refusal import Refusal
 from tests.support.data import MIB, noise
 
 DATA = noise(MIB)
-REFUSED = "the client refused access"
+REFUSED = "Remote access error"
 
 
 @pytest.fixture

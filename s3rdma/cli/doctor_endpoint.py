@@ -74,11 +74,13 @@ class Examination:
         if Status.FAILED in (provider.status, bucket.status):
             yield Finding("probes", Status.SKIPPED, "they need a provider and a bucket")
             return
-        if sample is None:
-            yield Finding("read", Status.SKIPPED, "there is no object to read from")
-        else:
-            yield await self._probe("read", partial(_read_a_little, url.bucket, sample))
-        yield await self._probe("write", partial(_send_throwaway_part, url))
+        read = Finding("read", Status.SKIPPED, "no object was found to read from")
+        if sample is not None:
+            read = await self._probe("read", partial(_read_a_little, url.bucket, sample))
+        yield read
+        # Credentials for one direction will do, but a pass must rest on something that moved.
+        if_denied = Status.WARNING if read.status is Status.OK else Status.FAILED
+        yield await self._probe("write", partial(_send_throwaway_part, url), if_denied)
         if verify:
             yield await self._verify(url)
 
@@ -107,18 +109,16 @@ class Examination:
                 endpoint = (await client._lifetime.running()).session.endpoint
         except S3RdmaError as error:
             # Credentials that may not list may still be good for transfers.
-            status = Status.WARNING if error.code == "AccessDenied" else Status.FAILED
-            return Finding("bucket", status, str(error), _step_after(error)), None
+            return _stopped_by(error, "bucket", Status.WARNING), None
         return Finding("bucket", Status.OK, f"{url} answers at {endpoint}"), sample
 
-    async def _probe(self, check: str, probe: Probe) -> Finding:
+    async def _probe(self, check: str, probe: Probe, if_denied: Status = Status.WARNING) -> Finding:
         """Each has a new client, so that no earlier answer colours this one."""
         try:
             async with self._new_client() as client:
                 result = await probe(client)
         except S3RdmaError as error:
-            status = Status.WARNING if error.code == "AccessDenied" else Status.FAILED
-            return Finding(check, status, str(error), _step_after(error))
+            return _stopped_by(error, check, if_denied)
         if not result.http_bytes:
             return Finding(check, Status.OK, result.describe_path())
         return _fell_back(check, result, await self._answer_to(probe))
@@ -145,7 +145,7 @@ class Examination:
                             return _fell_back("verify", result, details)
                         details.append(f"{verb}, {name}: {result.describe_path()}")
         except S3RdmaError as error:
-            return Finding("verify", Status.FAILED, str(error), _step_after(error), details)
+            return _stopped_by(error, "verify", Status.FAILED)
         summary = "every byte came back, and the scratch objects are deleted"
         return Finding("verify", Status.OK, summary, details=details)
 
@@ -190,6 +190,7 @@ def _fell_back(check: str, result: TransferResult, details: list[str]) -> Findin
     return Finding(check, Status.FAILED, result.describe_path(), next(steps, _FABRIC), details)
 
 
-def _step_after(error: S3RdmaError) -> str:
+def _stopped_by(error: S3RdmaError, check: str, if_denied: Status) -> Finding:
+    status = if_denied if error.code == "AccessDenied" else Status.FAILED
     steps = (step for kind, step in _ERROR_STEPS.items() if isinstance(error, kind))
-    return next(steps, "read the server's log")
+    return Finding(check, status, str(error), next(steps, "read the server's log"))

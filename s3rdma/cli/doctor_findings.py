@@ -1,11 +1,14 @@
 """What `s3rdma doctor` has to say of one check."""
 
+import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from enum import StrEnum
 from typing import Self
 
 from s3rdma.errors import S3RdmaError
+
+_SEMICOLON_OUTSIDE_BRACKETS = re.compile(r"; (?![^(]*\))")
 
 
 class Status(StrEnum):
@@ -26,8 +29,8 @@ class Finding:
     @classmethod
     def failure(cls, check: str, error: S3RdmaError) -> Self:
         """From an error of ours whose message is a cause, a semicolon and a remedy."""
-        cause, _, remedy = error.message.partition("; ")
-        return cls(check, Status.FAILED, cause, remedy or "correct that, and run this again")
+        cause, *remedy = _SEMICOLON_OUTSIDE_BRACKETS.split(error.message, 1)
+        return cls(check, Status.FAILED, cause, "".join(remedy) or "correct that, and try again")
 
     def lines(self) -> Iterator[str]:
         heading = f"{self.status:8} {self.check:10} "

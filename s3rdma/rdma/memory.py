@@ -33,7 +33,7 @@ class Block:
         self.unsafe = False
         self._provider = provider
         self._region: Region | None = None
-        self._open_windows: set[Window] = set()
+        self._open_windows: set[object] = set()
         self._lock = threading.Lock()
 
     def register(self) -> Region:
@@ -46,15 +46,16 @@ class Block:
 
     def window(self, offset: int, size: int) -> Window:
         region = self.register()
+        token = region.token(offset, size)
+        mark = object()  # The window itself would make a cycle, and keep the memory alive.
+        self._open_windows.add(mark)
 
         def on_close(settled: bool) -> None:
-            self._open_windows.discard(window)
+            self._open_windows.discard(mark)
             if not settled and region is self._region:
                 self.revoke(settled=False)
 
-        window = Window(region.token(offset, size), on_close)
-        self._open_windows.add(window)
-        return window
+        return Window(token, on_close)
 
     def revoke(self, *, settled: bool = True) -> None:
         with self._lock:

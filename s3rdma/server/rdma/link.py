@@ -5,7 +5,7 @@ from collections.abc import Callable
 from contextlib import ExitStack, closing
 from typing import Any, Self
 
-from pyverbs.cq import CQ
+from pyverbs.cq import CQ, cqe_status_to_str
 from pyverbs.wr import SGE, SendWR
 
 from s3rdma._buffers import anonymous_memory
@@ -20,10 +20,6 @@ from s3rdma.server.store.blobs import CHUNK_BYTES
 _TIMEOUT_SECONDS = 30.0
 # pyverbs 44 gives a completion channel no descriptor that a loop could watch.
 _POLL_SECONDS = 0.001
-_FAILURES = {
-    ibv.WC_REM_ACCESS_ERR: "the client refused access to the window",
-    ibv.WC_REM_INV_REQ_ERR: "the client refused the request",
-}
 
 
 class Link:
@@ -113,7 +109,7 @@ class Link:
         if status == ibv.WC_RETRY_EXC_ERR:
             raise ConnectionResetError("the client does not answer")
         if status != ibv.WC_SUCCESS:
-            raise OSError(_FAILURES.get(status, f"completion status {status}"))
+            raise OSError(cqe_status_to_str(status))
 
     async def _completion(self) -> Any:
         while self.is_open:

@@ -1,0 +1,44 @@
+import logging
+
+import pytest
+
+from s3rdma import InvalidArgumentError, RdmaUnavailableError
+from s3rdma.server.service import Service
+from tests.support.data import MIB, noise
+
+REMEDY = "pyverbs cannot be imported .*; install your distribution's python3-pyverbs"
+
+
+async def test_auto_uses_http_and_says_why(server, caplog):
+    caplog.set_level(logging.INFO, "s3rdma")
+    async with server.client(rdma="auto") as client:
+        result = await client.put("bucket", "key", noise(MIB))
+
+    assert (result.path, result.fallbacks) == ("http", {"no_provider": 1})
+    assert "pyverbs cannot be imported" in caplog.text
+
+
+async def test_require_rdma_gives_the_remedy_and_stores_nothing(server):
+    async with server.client(rdma="auto", require_rdma=True) as client:
+        with pytest.raises(RdmaUnavailableError, match=REMEDY):
+            await client.put("bucket", "key", noise(MIB))
+
+    assert server.requests == []
+
+
+@pytest.mark.parametrize("name", ["dc", "rc"])
+async def test_a_provider_named_outright_fails_at_once(server, name):
+    with pytest.raises(RdmaUnavailableError, match=REMEDY):
+        async with server.client(rdma=name):
+            pass
+
+
+def test_the_rc_server_gives_the_remedy():
+    with pytest.raises(RdmaUnavailableError, match=REMEDY):
+        Service(rdma="rc")
+
+
+@pytest.mark.parametrize(("rdma", "network"), [("shm", "10.0.0.0/8"), ("rc", "nonsense")])
+def test_networks_to_dial_are_checked(rdma, network):
+    with pytest.raises(InvalidArgumentError, match="networks"):
+        Service(rdma=rdma, also_dial=[network])
