@@ -18,7 +18,22 @@ from ._canonical import (
 
 # Proxies may rewrite these, which would break a signature that covered them.
 _NEVER_SIGNED = frozenset(
-    {"connection", "expect", "transfer-encoding", "user-agent", "x-amzn-trace-id"}
+    {
+        "baggage",
+        "connection",
+        "expect",
+        "keep-alive",
+        "proxy-authenticate",
+        "proxy-authorization",
+        "te",
+        "traceparent",
+        "tracestate",
+        "trailer",
+        "transfer-encoding",
+        "upgrade",
+        "user-agent",
+        "x-amzn-trace-id",
+    }
 )
 
 
@@ -63,6 +78,8 @@ class Signer:
         headers["x-amz-content-sha256"] = payload_hash
         if self.credentials.session_token:
             headers["x-amz-security-token"] = self.credentials.session_token
+        else:
+            headers.pop("x-amz-security-token", None)  # Left by an earlier signing.
         names = sorted(headers.keys() - _NEVER_SIGNED)
         request = canonical_request(method, path, query, headers, names, payload_hash)
         headers["authorization"] = (

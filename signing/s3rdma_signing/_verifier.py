@@ -78,7 +78,8 @@ def verify(
     _check_time(claim, now)
     _check_coverage(claim, headers)
 
-    query = encode_query(pair for pair in parameters if pair[0] != "X-Amz-Signature")
+    unsigned = None if claim.expires_in is None else "X-Amz-Signature"
+    query = encode_query(pair for pair in parameters if pair[0] != unsigned)
     request = canonical_request(
         method, encode_path(path), query, headers, claim.signed_names, claim.payload_hash
     )
@@ -110,6 +111,11 @@ def _from_headers(headers: Mapping[str, str]) -> _Claim:
 
 
 def _from_query(query: Mapping[str, str]) -> _Claim:
+    if "AWSAccessKeyId" in query:
+        raise SignatureError(
+            "AccessDenied",
+            "the URL has a version 2 signature; give boto3 Config(signature_version='s3v4')",
+        )
     if query.get("X-Amz-Algorithm") != ALGORITHM:
         raise SignatureError("AccessDenied", f"the request is not signed with {ALGORITHM}")
     expires = query.get("X-Amz-Expires", "")
