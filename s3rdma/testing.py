@@ -10,13 +10,19 @@ from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, Self
 
-from starlette.types import ASGIApp
+try:
+    from starlette.types import ASGIApp
+
+    from s3rdma.server.app import ReceivedRequest
+    from s3rdma.server.service import DEFAULT_CREDENTIALS, Service
+except ModuleNotFoundError as error:
+    error.add_note("s3rdma.testing needs the server extra: pip install 's3rdma[server]'")
+    raise
 
 from s3rdma._arguments import check_choice
 from s3rdma.client import Client
-from s3rdma.server.app import ReceivedRequest
+from s3rdma.errors import InvalidArgumentError, InvalidTypeError
 from s3rdma.server.behaviour import Behaviour
-from s3rdma.server.service import DEFAULT_CREDENTIALS, Service
 from s3rdma_signing import Credentials
 
 __all__ = ["Behaviour", "ReceivedRequest", "Server"]
@@ -42,6 +48,8 @@ class Server:
         private_key: str | Path | None = None,
         middleware: Callable[[ASGIApp], ASGIApp] | None = None,
     ) -> None:
+        if isinstance(buckets, str):
+            raise InvalidTypeError(f"buckets must be a list of names, such as [{buckets!r}]")
         self._service = Service(
             behaviour=behaviour,
             buckets=buckets,
@@ -59,6 +67,8 @@ class Server:
         self._thread = threading.Thread(target=self._run, name="s3rdma server", daemon=True)
 
     def __enter__(self) -> Self:
+        if self._thread.ident is not None:
+            raise InvalidArgumentError("a Server runs once; make another, with the same data=")
         self._thread.start()
         return self
 

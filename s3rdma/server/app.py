@@ -1,5 +1,6 @@
 """The ASGI application: authenticate, route, answer."""
 
+import logging
 import secrets
 import time
 from collections.abc import Callable, Mapping, Sequence
@@ -10,13 +11,16 @@ from starlette.responses import Response
 from starlette.types import Receive, Scope, Send
 
 from s3rdma.server.behaviour import Behaviour
-from s3rdma.server.call import Call, locate, read_headers, read_target
+from s3rdma.server.call import Call, as_signed, locate, read_headers, read_target
 from s3rdma.server.rdma.mover import Mover
 from s3rdma.server.rdma.offer import Offer
 from s3rdma.server.refusal import Refusal
 from s3rdma.server.routes import route
 from s3rdma.server.store.objects import ObjectStore
+from s3rdma.server.web import MAX_HEAD_BYTES, head_too_large
 from s3rdma_signing import Credentials, SignatureError, verify
+
+logger = logging.getLogger("s3rdma.server")
 
 
 @dataclass(frozen=True, slots=True)
@@ -45,20 +49,27 @@ class App:
             response = await self._respond(request)
         except Refusal as refusal:
             response = refusal.response()
-            if "expect" in request.headers:  # The client may never send the body it announced.
-                response.headers["connection"] = "close"
         except ClientDisconnect:
             return
+        except Exception:
+            logger.exception("a request failed")
+            response = Refusal("InternalError", "the server failed; see its log").response()
+        # After a refusal the client may never send the body that it announced.
+        body_in_doubt = "expect" in request.headers and response.status_code >= 300
+        if body_in_doubt or "upgrade" in request.headers:
+            response.headers["connection"] = "close"
         response.headers["x-amz-request-id"] = secrets.token_hex(8)
         response.headers["server"] = "NooBaa/5" if self.behaviour is Behaviour.NOOBAA else "s3rdma"
         await response(scope, receive, send)
 
     async def _respond(self, request: Request) -> Response:
+        if _head_size(request.scope) > MAX_HEAD_BYTES:
+            raise head_too_large()
         path, parameters = read_target(request)
         headers = read_headers(request)
+        lookup, signed = {self.credentials.access_key: self.credentials}.get, as_signed(headers)
         try:
-            lookup = {self.credentials.access_key: self.credentials}.get
-            verify(request.method, path, parameters, headers, lookup=lookup, now=time.time())
+            verify(request.method, path, parameters, signed, lookup=lookup, now=time.time())
         except SignatureError as error:
             raise Refusal(error.code, str(error)) from None
         bucket, key = locate(path, headers["host"])
@@ -70,3 +81,8 @@ class App:
         if self.on_request is not None:
             self.on_request(ReceivedRequest(operation, bucket, key, offer.made, query, headers))
         return await handler(call)
+
+
+def _head_size(scope: Scope) -> int:
+    fields = sum(len(name) + len(value) for name, value in scope["headers"])
+    return len(scope["raw_path"]) + len(scope["query_string"]) + fields

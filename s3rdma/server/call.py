@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from datetime import UTC, datetime
 from typing import TypeVar
@@ -48,8 +49,15 @@ class Call:
         return taken[:size], size, 0 < size < len(taken)
 
     def key_element(self, tag: str, key: str | None) -> str:
-        encoded = self.query.get("encoding-type") == "url"
-        return xml.element(tag, quote(key) if key and encoded else key)
+        return xml.element(tag, quote(key) if key and self.encoding else key)
+
+    @property
+    def encoding(self) -> str | None:
+        """How a listing is to spell keys."""
+        encoding = self.query.get("encoding-type")
+        if encoding not in (None, "url"):
+            raise Refusal("InvalidArgument", "encoding-type must be url")
+        return encoding
 
 
 def read_target(request: Request) -> tuple[str, list[tuple[str, str]]]:
@@ -69,10 +77,20 @@ def read_headers(request: Request) -> dict[str, str]:
     return headers
 
 
+def as_signed(headers: Mapping[str, str]) -> dict[str, str]:
+    """Values are held as Latin-1, so that they go back byte for byte. Signers take UTF-8."""
+    signed = dict(headers)
+    for name, value in headers.items():
+        if not value.isascii():
+            with suppress(UnicodeError):
+                signed[name] = value.encode("latin-1").decode()
+    return signed
+
+
 def locate(path: str, host: str) -> tuple[str, str]:
     """The bucket and key. `bucket.localhost` is virtual-host addressing."""
-    name, dot, _ = host.partition(":")[0].rpartition(".localhost")
-    bucket, _, key = (f"{name}{path}" if dot else path[1:]).partition("/")
+    name, _, domain = host.partition(":")[0].rpartition(".")
+    bucket, _, key = (name + path if name and domain == "localhost" else path[1:]).partition("/")
     if len(key.encode()) > MAX_KEY_BYTES:
         raise Refusal("KeyTooLongError", f"a key may have {MAX_KEY_BYTES} bytes")
     return bucket, key

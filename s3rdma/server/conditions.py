@@ -40,6 +40,16 @@ def check_write(headers: Mapping[str, str], current: Record | None) -> None:
         raise _failed()
 
 
+def parse_copy_range(text: str | None, size: int) -> tuple[int, int]:
+    """Unlike a read's, it is never ignored or cut short: the part would hold other bytes."""
+    if text is None:
+        return 0, size
+    match = _RANGE.fullmatch(text)
+    if not (match and match[1] and match[2] and int(match[1]) <= int(match[2]) < size):
+        raise Refusal("InvalidArgument", f"the range must be bytes=first-last, within {size} bytes")
+    return int(match[1]), int(match[2]) + 1
+
+
 def parse_range(text: str | None, size: int) -> tuple[int, int] | None:
     """Start and stop. None for no range, or one that HTTP says to ignore."""
     match = _RANGE.fullmatch(text or "")

@@ -2,7 +2,7 @@
 
 import base64
 import hashlib
-from collections.abc import AsyncIterator, Callable
+from collections.abc import AsyncIterator, Callable, Mapping
 from dataclasses import dataclass
 from xml.etree.ElementTree import Element
 
@@ -17,6 +17,7 @@ from s3rdma_signing import UNSIGNED_PAYLOAD
 
 MAX_DOCUMENT_BYTES = 4 << 20
 _WITH_TRAILER = "STREAMING-UNSIGNED-PAYLOAD-TRAILER"
+_NOT_DIGESTS = ("x-amz-checksum-algorithm", "x-amz-checksum-mode", "x-amz-checksum-type")
 
 
 @dataclass(frozen=True, slots=True)
@@ -27,7 +28,8 @@ class Received:
 
 async def receive_data(call: Call, write: Callable[[bytes], object]) -> Received:
     """The data of a PutObject or an UploadPart."""
-    if call.offer.accepted and call.headers.get("content-length", "0") != "0":
+    has_body = "transfer-encoding" in call.headers or int(call.headers.get("content-length", 0))
+    if call.offer.accepted and has_body:
         raise Refusal("InvalidRequest", "a request with an RDMA token must have no body")
     careless = call.behaviour is Behaviour.NOOBAA or (
         call.behaviour is Behaviour.UNAWARE and call.offer.made
@@ -55,20 +57,22 @@ async def _receive(
     limit: int,
     use_checksums: bool,
 ) -> Received:
-    claims = dict(call.headers)
-    payload_hash = claims.get("x-amz-content-sha256", UNSIGNED_PAYLOAD)
-    if payload_hash == _WITH_TRAILER:
-        pieces = aws_chunked.decode(pieces, claims)
+    headers = call.headers
+    if "upgrade" in headers:  # The HTTP parser skips such a request's body.
+        raise Refusal("InvalidRequest", "a request with a body must not ask for an upgrade")
+    payload_hash = headers.get("x-amz-content-sha256", UNSIGNED_PAYLOAD)
+    chunked, trailers = payload_hash == _WITH_TRAILER, dict[str, str]()
+    if chunked:
+        pieces = aws_chunked.decode(pieces, trailers)
     elif payload_hash.startswith("STREAMING-"):
         raise Refusal("NotImplemented", "signed chunks are not supported")
     too_large = Refusal("EntityTooLarge", f"the body may have {limit} bytes")
-    if int(claims.get("content-length", 0)) > limit:
+    if int(headers.get("content-length", 0)) > limit:
         raise too_large
 
-    announced = {*claims, claims.get("x-amz-trailer", "").lower()} if use_checksums else ()
-    checksums = [Checksum(name) for name, header in HEADERS.items() if header in announced]
+    checksums = _announced_checksums(headers) if use_checksums else []
     md5 = hashlib.md5(usedforsecurity=False)
-    sha256 = None if payload_hash in (UNSIGNED_PAYLOAD, _WITH_TRAILER) else hashlib.sha256()
+    sha256 = None if chunked or payload_hash == UNSIGNED_PAYLOAD else hashlib.sha256()
     size = 0
     async for piece in pieces:
         size += len(piece)
@@ -79,17 +83,32 @@ async def _receive(
                 digest.update(piece)
         write(piece)
 
-    if payload_hash == _WITH_TRAILER and claims.get(
-        "x-amz-decoded-content-length", str(size)
-    ) != str(size):
+    if chunked and headers.get("x-amz-decoded-content-length", str(size)) != str(size):
         raise Refusal("IncompleteBody", "x-amz-decoded-content-length is not the data's length")
     if sha256 is not None and sha256.hexdigest() != payload_hash:
         raise Refusal("XAmzContentSHA256Mismatch", "the body is not the one that was signed")
     values = {checksum.algorithm: checksum.value() for checksum in checksums}
     actual = {HEADERS[name]: value for name, value in values.items()}
-    if "content-md5" in claims:
+    if "content-md5" in headers:
         actual["content-md5"] = base64.b64encode(md5.digest()).decode()
+    claims = {**trailers, **headers}  # Trailers are not signed, so they overrule nothing.
     for header, value in actual.items():
         if claims.get(header) != value:
             raise Refusal("BadDigest", f"the data does not match its {header}")
     return Received(f'"{md5.hexdigest()}"', values)
+
+
+def _announced_checksums(headers: Mapping[str, str]) -> list[Checksum]:
+    names = {*headers, *headers.get("x-amz-trailer", "").lower().replace(",", " ").split()}
+    return [
+        Checksum(known_algorithm(name.removeprefix("x-amz-checksum-")))
+        for name in sorted(names)
+        if name.startswith("x-amz-checksum-") and name not in _NOT_DIGESTS
+    ]
+
+
+def known_algorithm(name: str) -> str:
+    """A checksum that went unchecked would pass for one that held."""
+    if name.lower() not in HEADERS:
+        raise Refusal("InvalidRequest", f"the checksum algorithm must be one of {list(HEADERS)}")
+    return name.lower()

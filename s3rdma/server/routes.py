@@ -18,6 +18,14 @@ _OPTION = re.compile(
     r"|start-after|continuation-token|(key-|upload-id-|part-number-)?marker|max-[a-z]+"
 )
 
+# To ignore one of these would replace or delete what the client means to keep.
+_UNSUPPORTED_HEADERS = (
+    "x-amz-write-offset-bytes",
+    "x-amz-if-match-size",
+    "x-amz-if-match-last-modified-time",
+    "x-amz-if-match-initiated-time",
+)
+
 _ROUTES: dict[str, tuple[str, Handler]] = {
     "GET /": ("ListBuckets", buckets.list_buckets),
     "PUT /bucket": ("CreateBucket", buckets.create_bucket),
@@ -49,6 +57,9 @@ def route(call: Call) -> tuple[str, Handler]:
     if "x-amz-copy-source" in call.headers:
         words.append("copy")
     found = _ROUTES.get(" ".join(words))
-    if found is None or "copy" in call.query:
+    if found is None or any(name == "copy" or " " in name for name in call.query):
         raise Refusal("NotImplemented", "this development server does not have that operation")
+    for name in _UNSUPPORTED_HEADERS:
+        if name in call.headers:
+            raise Refusal("NotImplemented", f"this development server does not have {name}")
     return found

@@ -13,11 +13,28 @@ _MAX_DELETES = 1000
 
 
 async def list_buckets(call: Call) -> Response:
+    """In pages only if asked, as in S3."""
+    found = call.store.buckets(call.query.get("prefix", ""), _resume_after(call) or "")
+    paged = "max-buckets" in call.query
+    page, _, truncated = call.page(found, "max-buckets") if paged else (list(found), 0, False)
     listed = "".join(
         f"<Bucket>{elements(Name=name, CreationDate=iso_time(record.modified))}</Bucket>"
-        for name, record in call.store.buckets()
+        for name, record in page
     )
-    return xml_response("ListAllMyBucketsResult", f"<Buckets>{listed}</Buckets>")
+    position = elements(ContinuationToken=_token_for(page[-1][0]) if truncated else None)
+    return xml_response("ListAllMyBucketsResult", f"<Buckets>{listed}</Buckets>", position)
+
+
+def _token_for(last: str) -> str:
+    return base64.urlsafe_b64encode(last.encode()).decode()
+
+
+def _resume_after(call: Call) -> str | None:
+    token = call.query.get("continuation-token")
+    try:
+        return base64.b64decode(token, b"-_", validate=True).decode() if token else None
+    except ValueError:
+        raise Refusal("InvalidArgument", "the continuation token is not valid") from None
 
 
 async def create_bucket(call: Call) -> Response:
@@ -44,27 +61,23 @@ async def list_objects(call: Call) -> Response:
     """Both versions of the operation."""
     query, version_2 = call.query, call.query.get("list-type") == "2"
     prefix, delimiter = query.get("prefix", ""), query.get("delimiter", "")
-    after = query.get("start-after" if version_2 else "marker", "")
-    if token := query.get("continuation-token"):
-        try:
-            after = base64.urlsafe_b64decode(token).decode()
-        except ValueError:
-            raise Refusal("InvalidArgument", "the continuation token is not valid") from None
+    after = _resume_after(call) or query.get("start-after" if version_2 else "marker", "")
     entries = call.store.entries(call.bucket, prefix, delimiter, after)
     page, size, truncated = call.page(entries, "max-keys")
     last = page[-1][0] if truncated else None
 
     if version_2:
-        next_token = last and base64.urlsafe_b64encode(last.encode()).decode()
         position = call.key_element("StartAfter", query.get("start-after")) + elements(
-            KeyCount=len(page), ContinuationToken=token, NextContinuationToken=next_token
+            KeyCount=len(page),
+            ContinuationToken=query.get("continuation-token"),
+            NextContinuationToken=last and _token_for(last),
         )
     else:
         position = call.key_element("Marker", after) + call.key_element("NextMarker", last)
     return xml_response(
         "ListBucketResult",
         elements(Name=call.bucket, MaxKeys=size, IsTruncated=truncated),
-        elements(EncodingType=query.get("encoding-type")),
+        elements(EncodingType=call.encoding),
         call.key_element("Prefix", prefix),
         call.key_element("Delimiter", delimiter or None),
         position,
@@ -91,6 +104,8 @@ async def delete_objects(call: Call) -> Response:
         raise Refusal("MalformedXML", f"the request must name 1 to {_MAX_DELETES} keys")
     if any(item.text != "null" for item in document.iterfind("Object/VersionId")):
         raise Refusal("NoSuchVersion", "this server keeps no versions")
+    if any(field.tag not in ("Key", "VersionId") for field in document.iterfind("Object/*")):
+        raise Refusal("NotImplemented", "this server has no conditions in DeleteObjects")
     for key in keys:
         call.store.delete(call.bucket, key)
     reported = [] if document.findtext("Quiet") == "true" else keys

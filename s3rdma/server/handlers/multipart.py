@@ -14,23 +14,30 @@ from s3rdma.server import conditions
 from s3rdma.server.behaviour import Behaviour
 from s3rdma.server.call import Call, elements, iso_time, xml_response
 from s3rdma.server.handlers import objects
-from s3rdma.server.payload import receive_data, receive_document
+from s3rdma.server.payload import known_algorithm, receive_data, receive_document
 from s3rdma.server.refusal import Refusal
 from s3rdma.server.store.blobs import BlobWriter
 from s3rdma.server.store.objects import Record
 
 # An upload's record holds its checksum's type where an object's holds the value.
-_FULL_OBJECT = "FULL_OBJECT"
+_FULL_OBJECT, _COMPOSITE = "FULL_OBJECT", "COMPOSITE"
+# As in S3, with the default first. Hashes can only be composite.
+_CHECKSUM_TYPES: dict[str, tuple[str, ...]] = {
+    "crc32": (_COMPOSITE, _FULL_OBJECT),
+    "crc32c": (_COMPOSITE, _FULL_OBJECT),
+    "crc64nvme": (_FULL_OBJECT,),
+}
 
 
 async def create_upload(call: Call) -> Response:
     record = Record(headers=objects.attributes(call.headers))
-    algorithm = call.headers.get("x-amz-checksum-algorithm", "").lower()
-    if algorithm and call.behaviour is not Behaviour.NOOBAA:
-        if algorithm not in HEADERS:
-            raise Refusal("InvalidRequest", "the checksum algorithm is not supported")
-        default = _FULL_OBJECT if algorithm == "crc64nvme" else "COMPOSITE"
-        record.checksums[algorithm] = call.headers.get("x-amz-checksum-type", default)
+    asked = call.headers.get("x-amz-checksum-algorithm")
+    if asked and call.behaviour is not Behaviour.NOOBAA:
+        algorithm = known_algorithm(asked)
+        kinds = _CHECKSUM_TYPES.get(algorithm, (_COMPOSITE,))
+        record.checksums[algorithm] = call.headers.get("x-amz-checksum-type", kinds[0])
+        if record.checksums[algorithm] not in kinds:
+            raise Refusal("InvalidRequest", f"the type of {algorithm} is {' or '.join(kinds)}")
     upload_id = call.store.create_upload(call.bucket, call.key, record)
     fields = elements(Bucket=call.bucket, Key=_printable(call.key), UploadId=upload_id)
     return xml_response("InitiateMultipartUploadResult", fields)
@@ -78,11 +85,11 @@ def _part_writer(call: Call, number: int, data: BlobWriter) -> Callable[[bytes],
 async def copy_part(call: Call) -> Response:
     number = _part_number(call)
     source = objects.copy_source(call)
-    span = conditions.parse_range(call.headers.get("x-amz-copy-source-range"), source.size)
+    span = conditions.parse_copy_range(call.headers.get("x-amz-copy-source-range"), source.size)
+    upload_id, upload = _upload(call)
     with call.store.new_blob() as data:
-        etag = objects.copy_data(call, source, span or (0, source.size), data)
-        record = Record(etag, blobs=[data.blob])
-        call.store.put_part(_upload(call)[0], number, record, data)
+        record = objects.copy_data(call, source, span, data, upload.checksums)
+        call.store.put_part(upload_id, number, record, data)
     return objects.copied("CopyPartResult", record)
 
 
@@ -95,6 +102,8 @@ async def complete_upload(call: Call) -> Response:
     digests = b"".join(bytes.fromhex(bare_etag(part.etag)) for part in parts)
     etag = f'"{hashlib.md5(digests, usedforsecurity=False).hexdigest()}-{len(parts)}"'
     record = Record(etag, upload.headers, blobs=[blob for part in parts for blob in part.blobs])
+    if call.headers.get("x-amz-mp-object-size", str(record.size)) != str(record.size):
+        raise Refusal("InvalidRequest", "x-amz-mp-object-size is not the sum of the parts' sizes")
     for algorithm, kind in upload.checksums.items():
         if value := _whole_checksum(call, algorithm, kind, record, parts):
             if call.headers.get(HEADERS[algorithm], value) not in (value, value.partition("-")[0]):
@@ -102,7 +111,7 @@ async def complete_upload(call: Call) -> Response:
             record.checksums[algorithm] = value
     call.store.complete_upload(call.bucket, call.key, upload_id, record)
     fields = elements(Bucket=call.bucket, Key=_printable(call.key), ETag=etag)
-    return xml_response("CompleteMultipartUploadResult", fields, _checksum_elements(record))
+    return xml_response("CompleteMultipartUploadResult", fields, objects.checksum_elements(record))
 
 
 def _chosen_parts(document: Element, held: dict[int, Record]) -> list[Record]:
@@ -140,10 +149,6 @@ def _whole_checksum(
     return f"{checksum.value()}-{len(parts)}"
 
 
-def _checksum_elements(record: Record) -> str:
-    return elements(**{f"Checksum{name.upper()}": v for name, v in record.checksums.items()})
-
-
 async def abort_upload(call: Call) -> Response:
     call.store.abort_upload(call.bucket, call.key, call.query["uploadId"])
     return Response(status_code=204)
@@ -165,13 +170,15 @@ async def list_parts(call: Call) -> Response:
         page.reverse()
     listed = (
         f"<Part>{elements(PartNumber=number, ETag=part.etag, Size=part.size)}"
-        f"{elements(LastModified=iso_time(part.modified))}{_checksum_elements(part)}</Part>"
+        f"{elements(LastModified=iso_time(part.modified))}{objects.checksum_elements(part)}</Part>"
         for number, part in page
     )
     return xml_response("ListPartsResult", head, *listed)
 
 
 async def list_uploads(call: Call) -> Response:
+    if call.query.get("delimiter"):
+        raise Refusal("NotImplemented", "this server lists uploads with no delimiter")
     where = (call.query.get(name, "") for name in ("prefix", "key-marker", "upload-id-marker"))
     page, size, truncated = call.page(call.store.uploads(call.bucket, *where), "max-uploads")
     last_key, last_id = page[-1][:2] if truncated else (None, None)
@@ -180,7 +187,7 @@ async def list_uploads(call: Call) -> Response:
         MaxUploads=size,
         IsTruncated=truncated,
         NextUploadIdMarker=last_id,
-        EncodingType=call.query.get("encoding-type"),
+        EncodingType=call.encoding,
     )
     listed = (
         f"<Upload>{call.key_element('Key', key)}"

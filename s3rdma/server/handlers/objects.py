@@ -1,20 +1,20 @@
 """Operations on whole objects."""
 
+import asyncio
 import hashlib
-from collections.abc import AsyncIterator, Generator, Mapping
+import re
+from collections.abc import AsyncIterator, Generator, Iterable, Mapping
 from contextlib import closing
-from dataclasses import replace
 from email.utils import formatdate
-from time import time
-from urllib.parse import unquote
+from urllib.parse import unquote_to_bytes
 
 from starlette.responses import Response, StreamingResponse
 
-from s3rdma._checksums import HEADERS
+from s3rdma._checksums import HEADERS, Checksum
 from s3rdma.s3.headers import METADATA_PREFIX
 from s3rdma.server import conditions
 from s3rdma.server.call import Call, elements, iso_time, xml_response
-from s3rdma.server.payload import receive_data
+from s3rdma.server.payload import known_algorithm, receive_data
 from s3rdma.server.refusal import Refusal
 from s3rdma.server.store.blobs import CHUNK_BYTES, BlobWriter
 from s3rdma.server.store.objects import Record
@@ -27,6 +27,7 @@ _STORED_HEADERS = (
     "content-type",
     "expires",
 )
+_CONTROL = re.compile(r"[\x00-\x1f\x7f]")
 
 
 def attributes(headers: Mapping[str, str]) -> dict[str, str]:
@@ -42,6 +43,14 @@ def attributes(headers: Mapping[str, str]) -> dict[str, str]:
 
 def checksum_headers(record: Record) -> dict[str, str]:
     return {HEADERS[name]: value for name, value in record.checksums.items()}
+
+
+def checksum_elements(record: Record) -> str:
+    return elements(**{f"Checksum{name.upper()}": v for name, v in record.checksums.items()})
+
+
+def _is_composite(checksum: str) -> bool:
+    return "-" in checksum
 
 
 def decline_upload(call: Call) -> None:
@@ -104,13 +113,16 @@ def _describe(call: Call, record: Record, span: tuple[int, int] | None) -> dict[
         "accept-ranges": "bytes",
     }
     for name in _STORED_HEADERS:
-        override = call.query.get(f"response-{name}")
-        if override and override.isascii() and override.isprintable():
-            headers[name] = override
+        if override := call.query.get(f"response-{name}"):
+            if _CONTROL.search(override):
+                raise Refusal("InvalidArgument", f"response-{name} holds a control character")
+            headers[name] = override.encode().strip().decode("latin-1")
     if span is not None:
         headers["content-range"] = f"bytes {span[0]}-{span[1] - 1}/{record.size}"
     if call.headers.get("x-amz-checksum-mode") == "ENABLED" and span in (None, (0, record.size)):
         headers |= checksum_headers(record)
+        for value in record.checksums.values():
+            headers["x-amz-checksum-type"] = "COMPOSITE" if _is_composite(value) else "FULL_OBJECT"
     return headers
 
 
@@ -118,6 +130,7 @@ async def _stream(chunks: Generator[bytes, None, None]) -> AsyncIterator[bytes]:
     with closing(chunks):
         for chunk in chunks:
             yield chunk
+            await asyncio.sleep(0)  # Sending to a client that has gone never waits.
 
 
 async def delete_object(call: Call) -> Response:
@@ -129,35 +142,53 @@ async def delete_object(call: Call) -> Response:
     return Response(status_code=204)
 
 
-def copy_source(call: Call) -> Record:
+def _source_name(call: Call) -> tuple[str, str, str | None]:
     path, _, version_id = call.headers["x-amz-copy-source"].partition("?versionId=")
-    bucket, _, key = unquote(path).removeprefix("/").partition("/")
-    record = _find(call, bucket, key, version_id or None)
+    try:
+        name = unquote_to_bytes(path.encode("latin-1")).decode()
+    except UnicodeError:
+        name = ""
+    bucket, _, key = name.removeprefix("/").partition("/")
+    if not key:
+        raise Refusal("InvalidArgument", "x-amz-copy-source must be bucket/key, in UTF-8")
+    return bucket, key, version_id or None
+
+
+def copy_source(call: Call) -> Record:
+    record = _find(call, *_source_name(call))
     conditions.check_read(call.headers, record, "x-amz-copy-source-")
     return record
 
 
-def copy_data(call: Call, source: Record, span: tuple[int, int], target: BlobWriter) -> str:
-    """Returns the copy's ETag."""
+def copy_data(
+    call: Call, source: Record, span: tuple[int, int], target: BlobWriter, algorithms: Iterable[str]
+) -> Record:
     md5 = hashlib.md5(usedforsecurity=False)
+    checksums = [Checksum(algorithm) for algorithm in algorithms]
     for chunk in call.store.read(source, *span):
         md5.update(chunk)
+        for checksum in checksums:
+            checksum.update(chunk)
         target.write(chunk)
-    return f'"{md5.hexdigest()}"'
+    values = {checksum.algorithm: checksum.value() for checksum in checksums}
+    return Record(f'"{md5.hexdigest()}"', checksums=values, blobs=[target.blob])
 
 
 def copied(root: str, record: Record) -> Response:
-    return xml_response(root, elements(ETag=record.etag, LastModified=iso_time(record.modified)))
+    fields = elements(ETag=record.etag, LastModified=iso_time(record.modified))
+    return xml_response(root, fields, checksum_elements(record))
 
 
 async def copy_object(call: Call) -> Response:
     source = copy_source(call)
+    directive = call.headers.get("x-amz-metadata-directive", "COPY")
+    if directive not in ("COPY", "REPLACE"):
+        raise Refusal("InvalidArgument", "x-amz-metadata-directive must be COPY or REPLACE")
+    asked = call.headers.get("x-amz-checksum-algorithm")
+    algorithms = [known_algorithm(asked)] if asked else list(source.checksums)
     conditions.check_write(call.headers, call.store.find(call.bucket, call.key))
     with call.store.new_blob() as data:
-        etag = copy_data(call, source, (0, source.size), data)
-        record = replace(source, etag=etag, blobs=[data.blob], modified=time())
-        record.checksums = {n: v for n, v in source.checksums.items() if "-" not in v}
-        if call.headers.get("x-amz-metadata-directive") == "REPLACE":
-            record.headers = attributes(call.headers)
+        record = copy_data(call, source, (0, source.size), data, algorithms)
+        record.headers = source.headers if directive == "COPY" else attributes(call.headers)
         call.store.put(call.bucket, call.key, record, data)
     return copied("CopyObjectResult", record)

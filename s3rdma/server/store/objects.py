@@ -73,8 +73,8 @@ class ObjectStore:
     def read(self, record: Record, start: int, stop: int) -> Generator[bytes, None, None]:
         return blobs.read(self._kv, record.blobs, start, stop)
 
-    def buckets(self) -> list[tuple[str, Record]]:
-        return list(self._scan(_bucket_key(""), b""))
+    def buckets(self, prefix: str = "", after: str = "") -> Iterator[tuple[str, Record]]:
+        return self._scan(_bucket_key(""), prefix.encode(), _bucket_key(after) + b"\0")
 
     def check_bucket(self, bucket: str) -> None:
         if self._kv.get(_bucket_key(bucket)) is None:
@@ -147,7 +147,8 @@ class ObjectStore:
         start = _upload_key(bucket, after_key, after_id or "~") + b"\0" if after_key else b""
         for name, record in self._scan(_upload_key(bucket, ""), prefix.encode(), start):
             key, _, upload_id = name.rpartition("\0")
-            yield key, upload_id, record
+            if key.startswith(prefix):  # The prefix may have matched past the key's end.
+                yield key, upload_id, record
 
     def put_part(self, upload_id: str, number: int, record: Record, data: BlobWriter) -> None:
         data.commit(self._replacement(_part_key(upload_id, number), record))
