@@ -20,6 +20,8 @@ def isolated_environment(monkeypatch):
         if name.startswith(("AWS_", "S3RDMA_DEVICE")) or name.lower().endswith("_proxy"):
             monkeypatch.delenv(name)
     monkeypatch.setenv("AWS_EC2_METADATA_DISABLED", "true")
+    # A client that is given no endpoint by mistake fails at once, and never reaches for AWS.
+    monkeypatch.setenv("AWS_ENDPOINT_URL", "no-endpoint-given")
     monkeypatch.setenv("AWS_CONFIG_FILE", os.devnull)
     monkeypatch.setenv("AWS_SHARED_CREDENTIALS_FILE", os.devnull)
     monkeypatch.setenv("AWS_ACCESS_KEY_ID", "s3rdma")

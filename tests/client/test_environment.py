@@ -56,6 +56,7 @@ def essentials(url):
 async def test_as_in_boto3(monkeypatch, tmp_path, variables):
     (tmp_path / "config").write_text(CONFIG)
     monkeypatch.setenv("AWS_CONFIG_FILE", str(tmp_path / "config"))
+    monkeypatch.delenv("AWS_ENDPOINT_URL")
     for name, value in variables.items():
         monkeypatch.setenv(name, value)
     profile = variables.get("profile")
@@ -84,7 +85,8 @@ async def test_as_in_boto3(monkeypatch, tmp_path, variables):
         ),
     ],
 )
-async def test_addresses(options, bucket, expected):
+async def test_addresses(monkeypatch, options, bucket, expected):
+    monkeypatch.delenv("AWS_ENDPOINT_URL")
     async with s3rdma.Client(**options, anonymous=True, rdma="off") as client:
         assert await client.presign(bucket, "k") == expected
 

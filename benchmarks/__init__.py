@@ -1,0 +1,1 @@
+"""s3rdma beside its peers, in one run. docs/performance.md gives the method."""
