@@ -1,0 +1,216 @@
+"""The bytes of one get_object, fetched a range at a time as they are read."""
+
+import io
+import os
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import Any
+
+from botocore.exceptions import BotoCoreError, ClientError, ResponseStreamingError
+
+from s3rdma.boto.call import Call, Result, close_stream, lower_case, set_headers
+from s3rdma.boto.counts import Counts
+from s3rdma.boto.engine import Engine, Lease
+from s3rdma.boto.negotiating import HttpOnlyError, Proposal
+from s3rdma.boto.runtime import Work, resolve
+from s3rdma.errors import IntegrityError, PreconditionError
+from s3rdma.rdma.memory import Window
+from s3rdma.rdma.negotiation import Job
+from s3rdma.rdma.provider import Access
+from s3rdma.rdma.verdicts import Action, Operation
+from s3rdma.s3.headers import ContentRange
+from s3rdma.s3.request import Request
+from s3rdma.transfer.version import Version, changed
+
+# Up to here data is copied out, so that a small unread body does not hold a whole block.
+_SMALL_BYTES = 256 << 10
+_NOTHING = memoryview(b"")
+# The first range has met the caller's conditions, and the checksum is the whole body's.
+_FIRST_RANGE_ONLY = ("if-", "x-amz-checksum-mode")
+
+# The engine and the totals of the process that asks.
+Here = Callable[[], Work[tuple[Engine, Counts]]]
+
+
+class Landing:
+    """Where one range arrives. `amend` turns the caller's headers into that range's."""
+
+    def __init__(
+        self, engine: Engine, call: Call, size: int, amend: Callable[[Any], dict[str, str]]
+    ) -> None:
+        self.job = Job(Operation.GET, call.bucket, call.key, size)
+        self.proposal = Proposal(engine, call, self.job, self)
+        self.lease: Lease | None = None
+        self._engine, self._call, self._amend = engine, call, amend
+
+    async def open(self) -> Window:
+        self.release()
+        self.lease = Lease(self._engine, self.job.size, Access.WRITE)
+        return self.lease.window()
+
+    def headers_for(self, request: Any) -> dict[str, str]:
+        headers = lower_case(request.headers)
+        if headers.get("range") != self._call.headers.get("range"):
+            raise HttpOnlyError("a hook changes the range")
+        return self._amend(headers)
+
+    def spoil(self) -> None:
+        assert self.lease is not None
+        self.lease.spoil()
+
+    def release(self) -> None:
+        if self.lease is not None:
+            self.lease.release()
+            self.lease = None
+
+
+class Ranges:
+    """It holds one range at most. Once closed it reads as ended, as a socket's stream does."""
+
+    def __init__(
+        self, here: Here, call: Call, version: Version, start: int, stop: int, step: int
+    ) -> None:
+        self.closed = False
+        self.position, self.start, self.stop = start, start, stop
+        self._here, self._call, self._version, self._step = here, call, version, step
+        self._request = Request("GetObject", "GET", call.bucket, call.key)
+        self._held = _NOTHING
+        self._lease: Lease | None = None
+        self._stream: Any = None  # The body of a range that came over HTTP.
+        self._stream_stop = 0
+        self._pid = os.getpid()
+
+    @property
+    def remaining(self) -> int:
+        return 0 if self.closed else self.stop - self.position
+
+    def hold(self, landing: Landing, count: int) -> None:
+        assert landing.lease is not None
+        self._held = landing.lease.view[:count]
+        if count <= _SMALL_BYTES:
+            self._held = memoryview(bytes(self._held))
+        else:
+            self._lease, landing.lease = landing.lease, None
+
+    async def peek(self, limit: int) -> memoryview:
+        """The next bytes, empty only at the end. They are good until `skip`."""
+        if self._pid != os.getpid():  # The parent may be using the block again.
+            self._pid, self._held, self._lease, self._stream = os.getpid(), _NOTHING, None, None
+        if not self._held and self.remaining and limit:
+            try:
+                await self._refill()
+            except (BotoCoreError, ClientError, IntegrityError, PreconditionError) as error:
+                await self.close()
+                raise ResponseStreamingError(error=error) from error
+        return self._held[:limit]
+
+    def skip(self, count: int) -> None:
+        self.position += count
+        self._held = self._held[count:]
+        if not self._held:
+            self._let_go()
+
+    async def read_some(self, limit: int) -> bytes:
+        data = bytes(await self.peek(limit))
+        self.skip(len(data))
+        return data
+
+    async def read(self, count: int | None = None) -> bytes:
+        """Short only at the end."""
+        count = self.remaining if count is None or count < 0 else min(count, self.remaining)
+        if len(await self.peek(count)) == count:
+            return await self.read_some(count)
+        result = io.BytesIO(bytes(count))  # Filled in place, and handed over with no copy.
+        with result.getbuffer() as room:
+            filled = await self.read_into(room)
+        result.truncate(filled)
+        return result.getvalue()
+
+    async def read_into(self, room: memoryview) -> int:
+        filled = 0
+        try:
+            while data := await self.peek(len(room) - filled):
+                room[filled : filled + len(data)] = data
+                filled += len(data)
+                self.skip(len(data))
+        except BaseException:
+            await self.close()  # What was read is lost, and reading on would hide the gap.
+            raise
+        return filled
+
+    async def close(self) -> None:
+        self.closed = True
+        self._let_go()
+        stream, self._stream = self._stream, None
+        if stream is not None and self._pid == os.getpid():
+            await close_stream(stream)
+
+    def _let_go(self) -> None:
+        self._held = _NOTHING
+        if self._lease is not None:
+            self._lease.release()
+            self._lease = None
+
+    async def _refill(self) -> None:
+        if self._stream is None:
+            await self._fetch()
+        if self._stream is not None:
+            wanted = self._stream_stop - self.position
+            data = await resolve(self._stream.read(min(wanted, _SMALL_BYTES)))
+            if not data or (len(data) == wanted and await resolve(self._stream.read(1))):
+                raise self._request.error(IntegrityError, "a reply is not as long as its range")
+            self._held = memoryview(data)
+            if len(data) == wanted:
+                self._stream = None
+
+    async def _fetch(self) -> None:
+        engine, counts = await self._here()
+        call = self._call.derive()
+        stop = min(self.position + self._step, self.stop)
+        amend = partial(self._aim, stop)
+        landing = Landing(engine, call, stop - self.position, amend)
+        try:
+            verdict = await landing.proposal.negotiate()
+            attempt = landing.proposal.attempt
+            if verdict.action is Action.DONE:
+                await attempt.drain()
+                span = self._locate(attempt.answer.status, attempt.answer.headers, stop)
+                self.hold(landing, span.stop - span.start)
+                counts.by_rdma(span.stop - span.start)
+                return
+        finally:
+            landing.release()
+        if verdict.action is Action.RESEND:
+            await attempt.discard()
+            result = await call.over_http(
+                lambda request: set_headers(request.headers, amend(lower_case(request.headers)))
+            )
+        else:
+            result = await call.present(attempt)
+        try:
+            self._take_stream(result, stop)
+            engine.negotiator.permit(landing.job, verdict.reason)
+        except BaseException:
+            await self.close()
+            raise
+        counts.by_http(self._stream_stop - self.position, verdict.reason)
+
+    def _take_stream(self, result: Result, stop: int) -> None:
+        response, parsed = result
+        headers = lower_case(response.headers)
+        if response.status_code in (412, 416):
+            raise changed(self._request, response.status_code, headers)
+        if response.status_code >= 300:
+            raise ClientError(parsed, "GetObject")
+        self._stream = parsed["Body"]
+        self._stream_stop = self._locate(response.status_code, headers, stop).stop
+
+    def _aim(self, stop: int, headers: Mapping[str, str]) -> dict[str, str]:
+        kept = {n: v for n, v in headers.items() if not n.startswith(_FIRST_RANGE_ONLY)}
+        return {**kept, **self._version.condition(), "range": f"bytes={self.position}-{stop - 1}"}
+
+    def _locate(self, status: int, headers: Mapping[str, str], stop: int) -> ContentRange:
+        span = self._version.locate(self._request, status, headers, self.position, stop)
+        if span.start != self.position:
+            raise self._request.error(IntegrityError, "the server has begun to ignore Range")
+        return span

@@ -1,0 +1,117 @@
+"""What differs between boto3 and aiobotocore.
+
+The logic of this package is written once, as coroutines. Under boto3 nothing that they await ever
+suspends, so `run_now` runs them to the end on the caller's thread, with no event loop.
+"""
+
+import asyncio
+import contextvars
+import inspect
+import threading
+import time
+from collections.abc import AsyncIterator, Callable, Coroutine
+from concurrent.futures import Future
+from contextlib import AbstractAsyncContextManager, asynccontextmanager
+from typing import Any, Protocol, TypeVar
+
+from s3rdma._tasks import in_thread, wait_out
+
+T = TypeVar("T")
+Work = Coroutine[Any, Any, T]
+Gate = Callable[[], AbstractAsyncContextManager[object]]
+
+
+class Runtime(Protocol):
+    def expose(self, work: Work[Any]) -> Any:
+        """What a method of the client returns: the value, or something to await."""
+
+    def gate(self, width: int) -> Gate:
+        """`async with gate():` lets in `width` at a time."""
+
+    async def offload(self, function: Callable[[], T]) -> T:
+        """Call something that blocks."""
+
+    async def finish(self, work: Work[T], grace: float | None = None) -> T:
+        """Hold back a cancellation or Ctrl-C until `work` ends, or for `grace` seconds."""
+
+
+class Blocking:
+    def expose(self, work: Work[Any]) -> Any:
+        return run_now(work)
+
+    def gate(self, width: int) -> Gate:
+        semaphore = threading.Semaphore(width)
+
+        @asynccontextmanager
+        async def enter() -> AsyncIterator[None]:
+            with semaphore:
+                yield
+
+        return enter
+
+    async def offload(self, function: Callable[[], T]) -> T:
+        return function()
+
+    async def finish(self, work: Work[T], grace: float | None = None) -> T:
+        if threading.current_thread() is not threading.main_thread():
+            return run_now(work)  # Signals reach only the main thread.
+        outcome = Future[T]()
+
+        def run() -> None:
+            try:
+                outcome.set_result(run_now(work))
+            except BaseException as error:
+                outcome.set_exception(error)
+
+        context = contextvars.copy_context()
+        threading.Thread(target=context.run, args=[run], name="s3rdma", daemon=True).start()
+        _wait_through_signals(outcome, grace)
+        return outcome.result()
+
+
+class Asynchronous:
+    def expose(self, work: Work[Any]) -> Any:
+        return work
+
+    def gate(self, width: int) -> Gate:
+        semaphore = asyncio.Semaphore(width)
+        return lambda: semaphore
+
+    async def offload(self, function: Callable[[], T]) -> T:
+        return await in_thread(function)
+
+    async def finish(self, work: Work[T], grace: float | None = None) -> T:
+        task = asyncio.create_task(work)
+        await wait_out([task], grace)
+        return task.result()
+
+
+def run_now(work: Work[T]) -> T:
+    try:
+        work.send(None)
+    except StopIteration as end:
+        result: T = end.value
+        return result
+    work.close()
+    raise RuntimeError("a blocking call tried to wait on an event loop")
+
+
+async def resolve(value: Any) -> Any:
+    """The result of a botocore method, which in aiobotocore has to be awaited."""
+    return await value if inspect.isawaitable(value) else value
+
+
+def _wait_through_signals(outcome: Future[Any], grace: float | None) -> None:
+    interruption: BaseException | None = None
+    deadline: float | None = None
+    while not outcome.done():
+        try:
+            outcome.exception(None if deadline is None else deadline - time.monotonic())
+        except BaseException as error:
+            if deadline is not None and time.monotonic() >= deadline:
+                break
+            if interruption is None and grace is not None:
+                deadline = time.monotonic() + grace
+            interruption = interruption or error
+    if interruption is not None:
+        raise interruption

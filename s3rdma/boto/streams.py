@@ -1,0 +1,129 @@
+"""`Ranges` in the shape of each HTTP library's response, for botocore's own bodies to wrap."""
+
+import io
+import sys
+from collections.abc import AsyncIterator, Iterator
+from types import SimpleNamespace
+from typing import Any, Self
+
+from s3rdma.boto.ranges import Ranges
+from s3rdma.boto.runtime import run_now
+
+_CHUNK_BYTES = 64 << 10
+
+
+def stream_like(original: Any, ranges: Ranges) -> Any:
+    """What to put in place of `original`, the raw stream of the first range's response."""
+    if hasattr(original, "aiter_raw"):
+        return _like_httpx(original, ranges)
+    if hasattr(original, "raw_headers"):
+        return _LikeAiohttp(original, ranges)
+    return _LikeUrllib3(ranges)
+
+
+class _LikeUrllib3(io.RawIOBase):
+    # StreamingBody.set_socket_timeout digs for a socket. Ranges have the client's read_timeout.
+    _fp = SimpleNamespace(
+        fp=SimpleNamespace(raw=SimpleNamespace(_sock=SimpleNamespace(settimeout=lambda _: None)))
+    )
+
+    def __init__(self, ranges: Ranges) -> None:
+        self._ranges = ranges
+
+    def __del__(self) -> None:
+        """The block finds its own way back. Closing would take locks inside the collector."""
+
+    def readable(self) -> bool:
+        return True
+
+    def read(self, amt: int | None = None, decode_content: bool | None = None) -> bytes:
+        return run_now(self._ranges.read(amt))
+
+    def readall(self) -> bytes:
+        return self.read()
+
+    def read1(self, amt: int = -1) -> bytes:
+        return run_now(self._ranges.read_some(_CHUNK_BYTES if amt < 0 else amt))
+
+    def readinto(self, buffer: Any) -> int:
+        with memoryview(buffer) as view, view.cast("B") as room:
+            return run_now(self._ranges.read_into(room))
+
+    def peek(self, size: int = 0) -> bytes:
+        """Without it, `readline` goes byte by byte."""
+        return bytes(run_now(self._ranges.peek(1024)))
+
+    def stream(self, amt: int = _CHUNK_BYTES, decode_content: bool = False) -> Iterator[bytes]:
+        while data := self.read(amt):
+            yield data
+
+    def tell(self) -> int:
+        return self._ranges.position - self._ranges.start
+
+    def release_conn(self) -> None:
+        run_now(self._ranges.close())
+
+    def close(self) -> None:
+        self.release_conn()
+        super().close()
+
+
+class _LikeAiohttp:
+    """A ClientResponse, and its `content` too."""
+
+    def __init__(self, original: Any, ranges: Ranges) -> None:
+        self._original = original
+        self._ranges = ranges
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._original, name)
+
+    async def __aenter__(self) -> Self:
+        return self
+
+    async def __aexit__(self, *exc_info: object) -> None:
+        self.close()
+
+    @property
+    def content(self) -> Self:
+        return self
+
+    @property
+    def closed(self) -> bool:
+        return self.at_eof()
+
+    def at_eof(self) -> bool:
+        return not self._ranges.remaining
+
+    async def read(self, n: int = -1) -> bytes:
+        return await (self._ranges.read() if n < 0 else self._ranges.read_some(n))
+
+    async def readany(self) -> bytes:
+        return await self.read(_CHUNK_BYTES)
+
+    async def iter_chunked(self, n: int) -> AsyncIterator[bytes]:
+        while data := await self.read(n):
+            yield data
+
+    def iter_any(self) -> AsyncIterator[bytes]:
+        return self.iter_chunked(_CHUNK_BYTES)
+
+    def close(self) -> None:
+        run_now(self._ranges.close())  # aiohttp closes without waiting.
+
+    release = close
+
+
+def _like_httpx(original: Any, ranges: Ranges) -> Any:
+    # aiobotocore may be running on a fork of httpx, and checks the response's class.
+    library: Any = sys.modules[type(original).__module__.partition(".")[0]]
+
+    class Stream(library.AsyncByteStream):  # type: ignore[misc]
+        async def __aiter__(self) -> AsyncIterator[bytes]:
+            while data := await ranges.read_some(_CHUNK_BYTES):
+                yield data
+
+        async def aclose(self) -> None:
+            await ranges.close()
+
+    return library.Response(original.status_code, stream=Stream(), request=original.request)
