@@ -5,7 +5,7 @@ import hashlib
 import re
 from collections.abc import Mapping, Sequence
 
-from s3rdma._arguments import check_text
+from s3rdma._arguments import MAX_KEY_BYTES, check_text
 from s3rdma.errors import (
     InvalidArgumentError,
     NotFoundError,
@@ -100,7 +100,8 @@ async def _delete_batch(
     response = await session.call(request, "DeleteResult")
     refused = [e for e in response.document.iterfind("Error") if e.findtext("Code") != "NoSuchKey"]
     if refused:
-        code, request.key = refused[0].findtext("Code"), refused[0].findtext("Key")
+        code = refused[0].findtext("Code", "")[:100] or None
+        request.key = refused[0].findtext("Key", "")[:MAX_KEY_BYTES] or None
         kind = PermissionDeniedError if code == "AccessDenied" else ResponseError
         message = f"{len(refused)} keys were not deleted, this one first"
         raise request.error(kind, message, response.status, response.headers, code)

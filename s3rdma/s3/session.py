@@ -90,6 +90,8 @@ class Session:
                 if request.sent and request.method not in ("GET", "HEAD"):
                     request.in_doubt = True
                 error = replies.translate(request, route.origin, failure)
+            except httpx.InvalidURL as failure:  # A huge prefix, or a server's marker.
+                raise request.error(InvalidArgumentError, f"cannot be sent: {failure}") from None
             except S3RdmaError as refusal:
                 if refusal.status and retry.may_have_taken_effect(refusal):
                     request.in_doubt = request.method not in ("GET", "HEAD")

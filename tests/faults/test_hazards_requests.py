@@ -17,6 +17,7 @@ from s3rdma import (
     PermissionDeniedError,
     RequestTimeoutError,
     ResponseError,
+    S3RdmaError,
     TransportError,
 )
 from s3rdma.s3 import multipart, paging, replies, retry, xml
@@ -306,6 +307,11 @@ class TestLimits:
             assert (await anext(entries)).key == "k"
         with pytest.raises(ResponseError, match="5 pages with nothing new"):
             await anext(entries)
+
+    async def test_a_marker_too_long_to_send_back(self, rig):
+        rig.faults.add(answer(listing("", "x" * MIB)), LIST)
+        with pytest.raises(S3RdmaError):
+            await list_all(rig.client())
 
     async def test_a_list_of_parts_that_never_ends(self, rig, monkeypatch):
         async def page(call):
