@@ -1,10 +1,7 @@
 """The `s3rdma` command."""
 
 import io
-import os
 import sys
-import threading
-from contextlib import suppress
 from importlib.util import find_spec
 
 
@@ -16,12 +13,8 @@ def main() -> None:
         )
     from s3rdma.cli.app import run
 
+    if None in (sys.stdin, sys.stdout, sys.stderr):
+        sys.exit("s3rdma: a standard stream is closed; redirect it to /dev/null instead")
     if isinstance(sys.stdout, io.TextIOWrapper):  # A key need not fit the locale.
         sys.stdout.reconfigure(errors="backslashreplace")
-    status = run(sys.argv[1:])
-    if status and threading.active_count() > 1:
-        # All is cleaned up, but Python would wait for a thread that a pipe may block for ever.
-        with suppress(OSError):
-            sys.stdout.flush()
-        os._exit(status)
-    sys.exit(status)
+    sys.exit(run(sys.argv[1:]))

@@ -7,8 +7,6 @@ import sys
 from collections.abc import Sequence
 from functools import partial
 
-import anyio.to_thread
-
 from s3rdma._tasks import for_each, in_thread
 from s3rdma.cli.connection import S3Url
 from s3rdma.cli.places import Job, Stream
@@ -16,14 +14,12 @@ from s3rdma.cli.report import Report
 from s3rdma.client import Client
 from s3rdma.errors import ConfigurationError, RdmaUnavailableError, S3RdmaError, TransportError
 from s3rdma.models import TransferResult
+from s3rdma.s3.threads import in_daemon_thread
 
 _FILES_AT_ONCE = 16
 # Every other job would meet these too.
 _FATAL = (ConfigurationError, RdmaUnavailableError, TransportError, BrokenPipeError)
 _FATAL_CODES = ("NoSuchBucket", "InvalidAccessKeyId", "SignatureDoesNotMatch", "ExpiredToken")
-
-# A pipe may block for ever, and must not hold up Ctrl-C.
-_in_abandonable_thread = partial(anyio.to_thread.run_sync, abandon_on_cancel=True)
 
 
 async def carry_out(
@@ -92,14 +88,15 @@ async def stream_out(
     offset: int = 0,
     length: int | None = None,
 ) -> TransferResult:
+    """A pipe may block for ever, so its threads are ones that Ctrl-C can leave behind."""
     async with client.stream(*source, offset, length, progress=report.advance) as chunks:
         if target.path is None:
             fd = os.dup(sys.stdout.fileno())
         else:
-            fd = await _in_abandonable_thread(os.open, target.path, os.O_WRONLY)
+            fd = await in_daemon_thread(os.open, target.path, os.O_WRONLY)
         try:
             async for chunk in chunks:
-                await _in_abandonable_thread(_write_all, fd, chunk)
+                await in_daemon_thread(_write_all, fd, chunk)
         finally:
             os.close(fd)
         return chunks.result

@@ -4,7 +4,7 @@ import sys
 import time
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import ExitStack, contextmanager
 from typing import Any, TextIO
 
 from typer import Exit
@@ -22,7 +22,7 @@ class Report:
         shows_data = to_stderr and sys.stdout.isatty()
         self.has_bar = sys.stderr.isatty() and not (quiet or as_json or shows_data)
         self._quiet, self._as_json, self._to_stderr = quiet, as_json, to_stderr
-        self._advance_bar: Callable[[int], object] = lambda count: None
+        self.advance: Callable[[int], object] = lambda count: None
         self._results: list[TransferResult] = []
         self._failures: list[ExitCode] = []
         self._in_server = False
@@ -35,13 +35,12 @@ class Report:
     @contextmanager
     def transferring(self, total_bytes: int | None) -> Iterator[None]:
         started = time.perf_counter()
-        with self._bar(total_bytes) if self.has_bar else nullcontext():
+        with ExitStack() as stack:
+            if self.has_bar:
+                self.advance = stack.enter_context(progress_bar(total_bytes))
             yield
         if not self._quiet:
             self._sum_up(time.perf_counter() - started)
-
-    def advance(self, count: int) -> None:
-        self._advance_bar(count)
 
     def rehearse(self, jobs: Iterable[Job]) -> None:
         for job in () if self._quiet else jobs:
@@ -88,24 +87,25 @@ class Report:
             "fallbacks": dict(result.fallbacks),
         }
 
-    @contextmanager
-    def _bar(self, total_bytes: int | None) -> Iterator[None]:
-        from rich import progress
-        from rich.console import Console
 
-        with progress.Progress(
-            progress.BarColumn(),
-            progress.TaskProgressColumn(),
-            progress.DownloadColumn(binary_units=True),
-            progress.TransferSpeedColumn(),
-            progress.TimeRemainingColumn(),
-            console=Console(stderr=True, soft_wrap=True),
-            transient=True,
-            redirect_stdout=sys.stdout.isatty(),
-        ) as bar:
-            task = bar.add_task("", total=total_bytes)
-            self._advance_bar = lambda count: bar.advance(task, count)
-            yield
+@contextmanager
+def progress_bar(total_bytes: int | None) -> Iterator[Callable[[int], object]]:
+    """On standard error. Gives the function that advances it."""
+    from rich import progress
+    from rich.console import Console
+
+    with progress.Progress(
+        progress.BarColumn(),
+        progress.TaskProgressColumn(),
+        progress.DownloadColumn(binary_units=True),
+        progress.TransferSpeedColumn(),
+        progress.TimeRemainingColumn(),
+        console=Console(stderr=True, soft_wrap=True),
+        transient=True,
+        redirect_stdout=sys.stdout.isatty(),
+    ) as bar:
+        task = bar.add_task("", total=total_bytes)
+        yield lambda count: bar.advance(task, count)
 
 
 def _ends(job: Job) -> dict[str, str]:

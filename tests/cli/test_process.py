@@ -96,3 +96,11 @@ def test_the_demo(cli, tmp_path, size):
     assert all("byte for byte" in part for part in (accepts, declines))
     assert accepts.count("bytes by shm") == (3 if size else 0)
     assert declines.count("bytes by HTTP") == 3
+
+
+def test_a_signal_ends_a_write_to_a_full_pipe(spawn, bucket):
+    bucket.fill({"k": noise(MIB)})
+    process = spawn("cat", "s3://bucket/k")
+    assert process.stdout.read(1)
+    process.terminate()
+    assert (process.wait(), process.stderr.read()) == (143, b"")
