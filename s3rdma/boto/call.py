@@ -137,6 +137,10 @@ class Call:
         self._attempts += bool(again)
         return bool(again)
 
+    async def conclude(self, attempt: Attempt) -> Result | None:
+        """Retry hooks see successes too. None if one wants the call made again."""
+        return None if await self.should_retry(attempt) else await self.present(attempt)
+
     async def present(self, attempt: Attempt) -> Result:
         """Have botocore parse the attempt's response, as if it had just come in."""
         if attempt.error is not None:

@@ -14,6 +14,7 @@ from typing import get_args
 from s3rdma._arguments import check_choice, check_integer
 from s3rdma._options import RdmaMode
 from s3rdma._rdma_settings import RdmaSettings
+from s3rdma.boto.call import Attempt
 from s3rdma.boto.runtime import Gate, Runtime
 from s3rdma.errors import InvalidArgumentError, InvalidTypeError
 from s3rdma.http.wire import Origin
@@ -95,6 +96,7 @@ class Probes:
     gate: Gate
     count: int = 0
     failure: Exception | None = None
+    absence: Attempt | None = None  # It found no server, or no bucket.
 
 
 class Lease:

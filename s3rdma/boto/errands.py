@@ -6,7 +6,7 @@ from typing import cast
 from urllib.parse import quote, urlencode
 from xml.etree.ElementTree import Element
 
-from s3rdma.boto.call import NETWORK_ERRORS, Call
+from s3rdma.boto.call import NETWORK_ERRORS, Attempt, Call
 from s3rdma.errors import NotFoundError, ResponseError, S3RdmaError, TransportError
 from s3rdma.rdma.verdicts import Answer
 from s3rdma.s3 import xml
@@ -37,6 +37,7 @@ class Errands:
 
     def __init__(self, origin: Call, headers: Mapping[str, str], *, retry: bool = True) -> None:
         self.session = cast(Session, self)  # The multipart steps need only `call`.
+        self.refused: Attempt | None = None  # The latest that failed.
         self._origin = origin
         self._retry = retry
         self._headers = access_headers(headers) | {
@@ -67,11 +68,13 @@ class Errands:
             if attempt.error is not None:
                 raise attempt.error
         except NETWORK_ERRORS as error:
+            self.refused = Attempt(None, error=error)
             raise request.error(TransportError, str(error)) from error
         answer, document = attempt.answer, Element("none")
         with suppress(ValueError):
             document = xml.parse(attempt.content)
         if answer.status // 100 != 2 or root not in (None, document.tag):
+            self.refused = attempt
             kind = NotFoundError if answer.status == 404 else ResponseError
             raise request.error(kind, "refused", answer.status, answer.headers, answer.code)
         return Response(answer.status, dict(answer.headers), document)

@@ -17,7 +17,7 @@ from s3rdma.boto.streams import stream_like
 from s3rdma.errors import IntegrityError
 from s3rdma.models import Fallback
 from s3rdma.rdma.verdicts import Action, Verdict
-from s3rdma.s3.headers import ContentRange, parse_content_range, same_etag
+from s3rdma.s3.headers import ContentRange, parse_content_range, parse_count, same_etag
 from s3rdma.s3.request import Request
 from s3rdma.transfer.version import Version
 
@@ -97,9 +97,9 @@ class Get:
         if by_rdma:
             await attempt.drain()
         elif not self._reshaped:
-            result = await self._call.present(attempt)
-            self._count_http(result[1].get("ContentLength", 0), verdict.reason)
-            return result
+            size = parse_count(attempt.answer.headers.get("content-length"))
+            self._count_http(size or 0, verdict.reason)
+            return await self._call.conclude(attempt)
 
         first = self._locate(attempt)
         if first is None:
@@ -121,7 +121,7 @@ class Get:
             self._counts.by_rdma(first.stop - first.start)
         else:
             self._count_http(stop - first.start, verdict.reason)
-        return await self._call.present(attempt)
+        return await self._call.conclude(attempt)
 
     def _locate(self, attempt: Attempt) -> ContentRange | None:
         """The bytes that the reply carries, if they are the first of those asked for."""

@@ -1,8 +1,9 @@
 """Driving the negotiation rules with a boto client's requests."""
 
 import logging
-import random
+import os
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, Protocol
 
 from s3rdma._checksums import HEADERS, checksum_of
@@ -102,7 +103,7 @@ class Proposal:
         return self.attempt.answer
 
     async def _run_flow(self, creation_headers: Mapping[str, str]) -> Verdict | None:
-        """None if RDMA is required, and the client's retries have ended with no reply."""
+        """None if RDMA is required, and `attempt` is a failure that has had its retries."""
         engine, job = self._engine, self._job
         outcome: Answer | RegistrationError | None = None
         cause: Exception | None = None
@@ -124,7 +125,11 @@ class Proposal:
                 verdict: Verdict = end.value
                 return verdict
             except RdmaUnavailableError as refusal:
-                raise refusal from cause
+                absence = cause and engine.probes[job.bucket].absence
+                if not absence:
+                    raise refusal from cause
+                self.attempt = replace(absence, result=None)  # The call would have failed alike.
+                return None
 
 
 async def _probe_once(engine: Engine, call: Call, headers: Mapping[str, str]) -> Exception | None:
@@ -133,7 +138,8 @@ async def _probe_once(engine: Engine, call: Call, headers: Mapping[str, str]) ->
     ended = probes.count
     async with probes.gate():
         if probes.count == ended and not engine.negotiator.ledger.is_proven(call.bucket):
-            probes.failure = await _Probe(engine, call, headers).run()
+            probe = _Probe(engine, call, headers)
+            probes.failure, probes.absence = await probe.run(), probe.absence()
             probes.count += 1
         return probes.failure
 
@@ -158,6 +164,7 @@ class _Probe:
         self._upload: MultipartUpload | None = None
         # Outside memory_limit, all of which may be held by unread bodies.
         self._block = Block(engine.provider, self._job.size, Access.READ)
+        self._block.view[:] = os.urandom(self._job.size)
 
     async def run(self) -> Exception | None:
         try:
@@ -173,6 +180,10 @@ class _Probe:
             self._block.revoke()
             if self._upload is not None:
                 await self._runtime.finish(self._abort(self._upload), _CLEAN_UP_SECONDS)
+
+    def absence(self) -> Attempt | None:
+        refused = self._errands.refused
+        return refused if refused and refused.answer.status in (0, 404) else None
 
     async def open(self) -> Window:
         return self._block.window(0, self._job.size)
@@ -190,7 +201,6 @@ class _Probe:
 
     async def _propose(self) -> Exception | None:
         assert self._upload is not None
-        self._block.view[:] = random.Random().randbytes(self._job.size)
         headers = {}
         if self._checksum is not None:
             headers[HEADERS[self._checksum]] = checksum_of(self._checksum, self._block.view)

@@ -18,6 +18,7 @@ from s3rdma.errors import ResponseError, TransportError
 from s3rdma.models import Fallback
 from s3rdma.rdma.negotiation import Job, repair_headers
 from s3rdma.rdma.verdicts import Action, Operation, Verdict
+from s3rdma.s3.headers import bare_etag
 from s3rdma.s3.request import Request
 from s3rdma.transfer.writer import repair_failed
 
@@ -80,8 +81,12 @@ class Put:
             # The object may be empty or short now, so not even a cancellation may stop this.
             return await call.runtime.finish(self._mend(verdict))
         if verdict.action is Action.DONE:
-            self._counts.by_rdma(job.size)
+            return await self._accept()
         return await call.present(self._proposal.attempt)
+
+    async def _accept(self) -> Result:
+        self._counts.by_rdma(self._job.size)
+        return await self._call.conclude(self._proposal.attempt) or await self._over_http(None)
 
     def _doubt(self, verdict: Verdict) -> Verdict:
         """A reply that echoes another checksum is no success, whatever else it says."""
@@ -105,23 +110,33 @@ class Put:
         if verdict.action is Action.CONFIRM:
             head = await Errands(self._call, self._proposal.headers).head()
             if self._negotiator.confirms(job, attempt.answer, head):
-                self._counts.by_rdma(job.size)
-                return await self._call.present(attempt)
+                return await self._accept()
         result = await self._repair()
         self._counts.by_http(job.size, verdict.reason)
         self._negotiator.permit(job, verdict.reason, "the object was written over HTTP")
         return result
 
     async def _repair(self) -> Result:
+        sent = repair_headers(self._proposal.headers, self._proposal.attempt.answer)
+
         def edit(request: Any) -> None:
             headers = self._payload.unframed(lower_case(request.headers))
-            set_headers(request.headers, repair_headers(headers, self._proposal.attempt.answer))
+            headers = repair_headers(headers, self._proposal.attempt.answer)
+            headers.pop("expect", None)  # botocore honours it only for a file.
+            if unquoted:
+                headers["if-match"] = bare_etag(headers["if-match"])
+            set_headers(request.headers, headers)
 
         # From our copy, since s3transfer's body refuses to be read once it is cancelled.
         repair = self._call.derive(body=bytes(self._payload.view))
         request = Request(repair.operation, "PUT", repair.bucket, repair.key)
+        unquoted = False
         try:
             result = await repair.over_http(edit)
+            # Ceph 16 takes a PUT's If-Match only without its quotes.
+            unquoted = result[0].status_code == 412 and "if-match" in sent
+            if unquoted:
+                result = await repair.derive().over_http(edit)
         except BotoCoreError as error:
             raise repair_failed(request, TransportError(str(error))) from error
         if not _succeeded(result):
