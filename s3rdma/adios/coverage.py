@@ -1,0 +1,64 @@
+"""Which steps have their data in the bucket."""
+
+from bisect import bisect_left, bisect_right
+from collections.abc import Iterable
+from itertools import accumulate
+
+from s3rdma.adios.index import Index
+from s3rdma.adios.sidecar import Record
+from s3rdma.adios.store import Listing
+
+# By default ADIOS2 starts each step at a multiple of this, and writes no padding before it must.
+_STRIPE_SIZE = 4096
+
+
+def is_lost(name: str, listing: Listing, index: Index, record: Record | None) -> bool:
+    """Whether a data file has no object and should. ADIOS2 stores none for an empty file."""
+    if name in listing:
+        return False
+    return bool(record) or not listing or any(at for _, at in index.starts(name))
+
+
+def steps_not_stored(index: Index, listing: Listing, record: Record | None) -> list[int]:
+    """The steps that come after all that the bucket has."""
+    if record:
+        return list(range(record.steps, len(index.steps)))
+    return sorted(steps_past_the_end(index, listing))
+
+
+def steps_in_pieces(index: Index, record: Record, lost: Iterable[tuple[str, int]]) -> set[int]:
+    """The steps with bytes in `lost`, which are recorded segments by data file and number."""
+    numbers: dict[str, list[int]] = {}
+    for name, number in lost:
+        numbers.setdefault(name, []).append(number)
+    steps = set()
+    for name in numbers:
+        bounds = list(accumulate((piece.size for piece in record.files[name]), initial=0))
+        starts = sorted((at, step) for step, at in index.starts(name) if step < record.steps)
+        # Of the steps that start at one offset, only the last has written anything there.
+        owners = dict(starts)
+        offsets = list(owners)
+        for number in numbers[name]:
+            low, high = bounds[number : number + 2]
+            if low < high:
+                first = max(bisect_right(offsets, low) - 1, 0)
+                steps |= {owners[at] for at in offsets[first : bisect_left(offsets, high)]}
+    return steps
+
+
+def steps_past_the_end(index: Index, listing: Listing) -> set[int]:
+    """The steps whose data is absent or short, as far as md.idx alone can tell."""
+    steps = set()
+    for name in index.data_files:
+        size = listing[name].size if name in listing else 0
+        starts = index.starts(name)
+        following = [at for _, at in starts[1:]]
+        for (step, at), then in zip(starts, [*following, None], strict=True):
+            least = index.steps[step].flushed.get(name, 0)
+            if then is None:
+                least = least or at + 1  # A last step that wrote no array looks the same.
+            elif then > at:
+                least = max(least, at + 1, then - _STRIPE_SIZE + 1)
+            if size < least:
+                steps.add(step)
+    return steps
