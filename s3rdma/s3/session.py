@@ -47,6 +47,10 @@ class Session:
         self._unquotes_etags = False
         self._closed = False
 
+    @property
+    def is_idle(self) -> bool:
+        return self._turns.all_free
+
     async def aclose(self) -> None:
         """Calls that are still under way fail at their next request, but may clean up."""
         self._closed = True
@@ -98,7 +102,7 @@ class Session:
                 error = refusal
             finally:
                 self._turns.release()
-                if self._closed and self._turns.all_free:
+                if self._closed and self.is_idle:
                     await self._wire.aclose()
 
             correction = self._correct(error, route, offset)

@@ -1,6 +1,8 @@
 """Writes of any size: one PUT, or a multipart upload that is completed whole or aborted."""
 
+import asyncio
 import itertools
+import logging
 from collections.abc import Awaitable, Callable, Mapping
 from contextlib import suppress
 from dataclasses import replace
@@ -27,7 +29,10 @@ from s3rdma.transfer.spaces import Slot, Space
 from s3rdma.transfer.tally import Tally
 from s3rdma.transfer.writer import Writer, repair_failed
 
+logger = logging.getLogger("s3rdma")
+
 _PARTS_PER_DOUBLING = 1000
+_LONG_WAIT_SECONDS = 10.0
 
 
 def part_size_for(size: int, least: int) -> int:
@@ -150,12 +155,25 @@ class Upload:
 
     async def _fill(self, source: StreamSource, number: int) -> tuple[Slot, int]:
         size = stream_part_size(number, self._engine.options.part_size)
-        slot = await Slot.take(self._engine, size, Access.READ, Holder.SOURCE)
+        timer = asyncio.get_running_loop().call_later(_LONG_WAIT_SECONDS, self._warn_if_starved)
+        try:
+            slot = await Slot.take(self._engine, size, Access.READ, Holder.SOURCE)
+        finally:
+            timer.cancel()
         try:
             return slot, await source.fill(slot.view(size))
         except BaseException:
             slot.release(reusable=False)
             raise
+
+    def _warn_if_starved(self) -> None:
+        """Uploads that one producer feeds in step wait for each other if only some have a part."""
+        if self._engine.session.is_idle:
+            logger.warning(
+                "the upload of %r waits for memory that other uploads hold while they wait for "
+                "their sources; raise memory_limit to part_size times their number",
+                self._key,
+            )
 
     async def _send_part(
         self, upload: MultipartUpload, number: int, space: Space, size: int, total: int

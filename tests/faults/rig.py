@@ -22,7 +22,7 @@ def engine_of(client):
 def assert_all_given_back(client):
     engine = engine_of(client)
     assert engine.budget.in_use == 0
-    assert engine.session._turns.all_free
+    assert engine.session.is_idle
     assert engine.windows.all_free
     assert engine.open_files.all_free
     idle = sum(len(block.view) for blocks in engine.pool._idle.values() for block in blocks)

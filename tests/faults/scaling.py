@@ -50,6 +50,17 @@ async def put_parts(client, count):
     assert result.path == "shm"
 
 
+async def gather_calls(client, count):
+    await asyncio.gather(*(client.head("bucket", "parts") for _ in range(count)))
+
+
+JOBS = [
+    ("keys", list_keys, KEY_COUNTS),
+    ("parts", put_parts, PART_COUNTS),
+    ("calls", gather_calls, (1_000, 10_000)),
+]
+
+
 async def measure(job, client, count, pipe):
     """The client's and the server's least CPU seconds, and the client's peak of Python memory."""
 
@@ -75,10 +86,7 @@ async def compare(endpoint_url, pipe):
     options = {"rdma": "shm", "rdma_threshold": 1, "part_size": PART_SIZE}
     print(f"{'':16}{'client CPU s':>14}{'server CPU s':>14}{'client MiB':>14}")
     async with Client(endpoint_url, credentials=DEFAULT_CREDENTIALS, **options) as client:
-        for name, job, counts in (
-            ("keys", list_keys, KEY_COUNTS),
-            ("parts", put_parts, PART_COUNTS),
-        ):
+        for name, job, counts in JOBS:
             small, large = [await measure(job, client, count, pipe) for count in counts]
             ratios = [more / less for less, more in zip(small, large, strict=True)]
             labels = [*(f"{count:,} {name}" for count in counts), "ratio"]

@@ -14,6 +14,7 @@ import anyio
 import pytest
 
 from s3rdma import InvalidArgumentError, S3RdmaError
+from s3rdma.s3 import multipart
 from s3rdma.transfer import uploads
 from tests.faults.injector import (
     ABORT,
@@ -152,11 +153,11 @@ class TestNoPartialObjectAndNoOpenUpload:
     @direct_only
     async def test_an_abort_that_hangs_is_given_up_and_logged(self, rig, monkeypatch, caplog):
         client = rig.client(rdma="off")
-        rig.faults.add(stall, ABORT)
-        monkeypatch.setattr(uploads, "_CLEAN_UP_SECONDS", 0.3)
-        with pytest.raises(Mishap):
-            await client.put("bucket", "key", failing_chunks())
-        rig.faults.rules.clear()
+        with monkeypatch.context() as patch:
+            patch.setattr(multipart, "abort", lambda *arguments: asyncio.Future())
+            patch.setattr(uploads, "_CLEAN_UP_SECONDS", 0.01)
+            with pytest.raises(Mishap):
+                await client.put("bucket", "key", failing_chunks())
         (upload,) = await rig.open_uploads()
         assert upload.upload_id in caplog.text
         await client.abort_multipart_upload(upload)

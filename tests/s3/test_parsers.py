@@ -45,9 +45,12 @@ HEADERS = st.fixed_dictionaries(
         "x-amz-rdma-reply": st.sampled_from(["200", "206", "501"]) | LATIN,
     },
 )
-TAGS = st.sampled_from(
-    ["Bucket", "Buckets", "Code", "CommonPrefixes", "Contents", "CreationDate", "ETag", "EncodingType", "Error", "Initiated", "IsTruncated", "Key", "LastModified", "Message", "NextContinuationToken", "NextKeyMarker", "NextPartNumberMarker", "Part", "PartNumber", "Prefix", "Region", "RequestId", "Size", "Upload", "UploadId"]
+TAG_NAMES = (
+    "Bucket Buckets Code CommonPrefixes Contents CreationDate ETag EncodingType Error Initiated "
+    "IsTruncated Key LastModified Message NextContinuationToken NextKeyMarker NextPartNumberMarker "
+    "Part PartNumber Prefix Region RequestId Size Upload UploadId"
 )
+TAGS = st.sampled_from(TAG_NAMES.split())
 WORDS = st.sampled_from(
     ["true", "url", "%ff", "&#1;", "&no;", "RequestTimeTooSkewed", "0001-01-01T00:00+23:59", "é"]
 )

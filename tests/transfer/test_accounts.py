@@ -11,7 +11,7 @@ from s3rdma import Fallback, NotFoundError, RdmaUnavailableError, TransportError
 from s3rdma.rdma.provider import RegistrationError
 from s3rdma.rdma.shm import ShmProvider
 from s3rdma.rdma.tokens import ShmToken
-from s3rdma.transfer import copying
+from s3rdma.transfer import copying, upload
 from s3rdma.transfer.budget import Holder, MemoryBudget
 from s3rdma.transfer.upload import part_size_for, stream_part_size
 from tests.faults.injector import (
@@ -28,6 +28,7 @@ from tests.faults.injector import (
     refuse,
     rewrite,
     unaware,
+    until,
 )
 from tests.faults.rig import SMALL, direct_only, engine_of
 from tests.support.data import MIB, noise
@@ -204,6 +205,16 @@ class TestTheClientsLimits:
             client.download_file("bucket", "key", tmp_path / "out"),
         )
         assert [await rig.stored(key) for key in "abc"] == [(tmp_path / "out").read_bytes()] * 3
+
+    async def test_an_upload_starved_by_an_idle_source_says_so(self, rig, monkeypatch, caplog):
+        async def once_warned():
+            await until(lambda: "raise memory_limit" in caplog.text)
+            yield b"data"
+
+        monkeypatch.setattr(upload, "_LONG_WAIT_SECONDS", 0.01)
+        client = rig.client(memory_limit=PART_SIZE)
+        await asyncio.gather(*(client.put("bucket", key, once_warned()) for key in "ab"))
+        assert await rig.stored("a") == await rig.stored("b") == b"data"
 
     async def test_a_stream_reads_only_so_far_ahead(self, rig):
         async def endless(call):
