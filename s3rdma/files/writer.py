@@ -135,9 +135,7 @@ class _State:
         self._failure: Exception | None = None
         self._discarding = asyncio.Lock()
         self._discarded = False
-        self._before_client_closes: set[object] = getattr(
-            sink.target.client._lifetime, "before_close", set()
-        )
+        self._before_client_closes = sink.target.client._lifetime.before_close
         self._before_client_closes.add(self.give_up)
 
     def check_open(self) -> None:

@@ -42,7 +42,8 @@ class Gate:
 
     async def wait(self):
         self.arrived += 1
-        await self._open.wait()
+        async with asyncio.timeout(30):  # A test that fails never opens it.
+            await self._open.wait()
 
     async def reached_by(self, count):
         async with asyncio.timeout(30):

@@ -167,3 +167,25 @@ async def test_closing_stops_reading_ahead(store, tap):
 def test_a_cache_must_hold_a_page():
     with pytest.raises(ValueError, match="holds no page"):
         files.PageCache(KIB)
+
+
+async def test_reads_cancelled_at_random_leave_the_cache_whole(store):
+    chance, cache = random.Random(0), small_cache(8)
+    await store.put_segments(DATA[at : at + 10_000] for at in range(0, len(DATA), 10_000))
+
+    async def scan(file, start):
+        for offset in range(start, start + 8 * KIB, 700):
+            assert await file.read_at(offset, 700) == DATA[offset : offset + 700]
+
+    for _ in range(5):
+        async with store.open(cache=cache) as file:
+            scans = [asyncio.create_task(scan(file, chance.randrange(len(DATA)))) for _ in range(8)]
+            for task in scans[1:]:
+                await asyncio.sleep(chance.random() / 500)
+                task.cancel()
+            await asyncio.wait(scans)
+            assert [task.result() for task in scans if not task.cancelled()]
+    async with store.open(cache=cache) as file:
+        for page in range(0, 80, 10):
+            await file.read_at(page * 1000, 1)
+    assert cache.size == cache.capacity  # No room is still set aside for a fetch.

@@ -20,7 +20,7 @@ def write_for_ever(server, bucket, seed):
     client = s3rdma.SyncClient(server.endpoint_url, credentials=server.credentials, rdma="shm")
     while True:
         for mode in ("wb", "ab"):
-            with files.open(client, bucket, "f", mode, segmented=True) as file:
+            with files.open(client, bucket, f"f{seed}", mode, segmented=True) as file:
                 for _ in range(15):
                     size = chance.choice([1, 100, 100, 5 * KIB, 5 * KIB, 40 * KIB, MIB])
                     file.write(DATA[file.tell() : file.tell() + size])
@@ -48,7 +48,7 @@ async def test_what_remains_is_a_prefix(store, server):
             writer.kill()
             writer.join()
         assert writer.exitcode == -signal.SIGKILL
-        remains = await read_once_settled(store)
+        remains = await read_once_settled(store, f"f{seed}")
         assert DATA.startswith(remains)
         sizes.add(len(remains))
     assert len(sizes) > 3
@@ -56,12 +56,12 @@ async def test_what_remains_is_a_prefix(store, server):
         await store.client.abort_multipart_upload(upload)
 
 
-async def read_once_settled(store):
+async def read_once_settled(store, key):
     """The server may still be acting on the writer's last request."""
-    for _ in range(2):
+    for _ in range(3):
         try:
-            return await store.read()
+            return await store.read(key)
         except (s3rdma.PreconditionError, FileNotFoundError):
-            pass
-    assert await store.sizes() == {}
-    return b""
+            if not any(name.partition(".")[0] == key for name in await store.sizes()):
+                return b""
+    pytest.fail("the file has objects, but cannot be read")
