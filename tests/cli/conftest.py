@@ -1,12 +1,13 @@
+import functools
 import json
 import subprocess
 import sys
 from typing import NamedTuple
 
+import boto3
 import pytest
 
 from s3rdma.cli.app import run
-from tests.support.boto import stock_boto3
 
 
 class Outcome(NamedTuple):
@@ -61,11 +62,15 @@ def spawn(server, tmp_path):
             process.kill()
 
 
+# A session takes longer to load its models than most of these tests take to run.
+shared_session = functools.cache(boto3.Session)
+
+
 class Bucket:
     """The server's bucket, as stock boto3 sees it."""
 
     def __init__(self, server):
-        self.s3 = stock_boto3(server)
+        self.s3 = shared_session().client("s3", endpoint_url=server.endpoint_url)
 
     def fill(self, objects):
         for key, data in objects.items():

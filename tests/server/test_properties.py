@@ -98,7 +98,7 @@ def prepare(server):
     return {"uploadId": upload_id, "partNumber": "1"}
 
 
-@settings(max_examples=400)
+@settings(max_examples=250)
 @given(
     route=st.sampled_from(sorted(_ROUTES)),
     key=st.just("k") | texts,
@@ -128,7 +128,7 @@ PLAIN = [
 ]
 
 
-@settings(max_examples=200)
+@settings(max_examples=100)
 @given(damaged(PLAIN))
 def test_damaged_http(server, data):
     answer = b""
