@@ -35,10 +35,18 @@ def _run_in_guest(arguments):
 
     image = Image(CACHE)
     image.build()
-    for package in ("s3rdma", "signing", "tests/support"):  # The guest is slow, and cannot write.
-        compileall.compile_dir(package, quiet=1)
+    _compile_ahead(image)
     command = [sys.executable, "-m", "interop.verbs", IN_GUEST, *arguments]
     return run_in_guest(image, command, cwd=PROJECT, environment={"PYTHONPATH": image.pyverbs})
+
+
+def _compile_ahead(image):
+    """The guest compiles slowly, and cannot keep the result."""
+    for package in ("s3rdma", "signing"):
+        compileall.compile_dir(package, quiet=1)
+    collect = ["-m", "pytest", "--collect-only", "interop/test_transfers.py", "interop/verbs"]
+    environment = {"PYTHONPATH": image.pyverbs, "PATH": os.defpath}
+    subprocess.run([sys.executable, *collect], env=environment, capture_output=True)
 
 
 def _borrow_system_pyverbs():

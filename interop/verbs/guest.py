@@ -16,6 +16,7 @@ _QEMU = shlex.split(
 )
 _KERNEL_OPTIONS = (
     "console=ttyS0 loglevel=2 panic=-1 mitigations=off no_timer_check cryptomgr.notests"
+    " init_on_alloc=0"
 )
 
 

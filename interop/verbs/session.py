@@ -1,6 +1,8 @@
 """One pytest run on a machine that has an RDMA device, against `s3rdma serve --rdma rc`."""
 
 import os
+import threading
+from importlib import import_module
 
 import pytest
 
@@ -16,6 +18,7 @@ _ENVIRONMENT = {
     "AWS_EC2_METADATA_DISABLED": "true",
     "PYTEST_DISABLE_PLUGIN_AUTOLOAD": "1",  # Each takes seconds to import in the guest.
 }
+_SLOW_IMPORTS = ["boto3", "numpy", "s3rdma.client", "s3rdma.server.service"]
 _PLUGINS = ["-ppytest_asyncio.plugin", "-ppytest_timeout", "-pno:cacheprovider"]
 
 
@@ -55,7 +58,11 @@ def run_tests(arguments, in_guest):
             del os.environ[name]
     os.environ.update(_ENVIRONMENT)
     require_pyverbs()
+    # The guest's second core would idle while the server starts.
+    preloading = threading.Thread(target=lambda: [import_module(name) for name in _SLOW_IMPORTS])
+    preloading.start()
     with server_process("--rdma", "rc") as (url, _):
+        preloading.join()
         target = [f"--endpoint-url={url}", "--rdma=rc"]
         options = ["-q", "--color=no", "--tb=short", *_PLUGINS, *target, *arguments]
         return pytest.main([*SUITES, *options], plugins=[Rules(in_guest)])

@@ -17,6 +17,7 @@ from tests.support.data import PART
 BUCKET = "bucket"
 LOOPBACK = Origin("http", "127.0.0.1", 9000)
 PATIENCE = 120
+_KINDS = ("mr", "qp", "cq", "pd", "srq", "cm_id")
 # Forked, since a new interpreter takes many seconds to start in the guest.
 _processes = multiprocessing.get_context("fork")
 
@@ -111,15 +112,13 @@ def in_child(function):
 def holdings(pid=None):
     """How many of each kind of verbs object a process has, and how many descriptors."""
     pid = pid or os.getpid()
+    threads = set(map(int, os.listdir(f"/proc/{pid}/task")))  # The kernel names the thread.
     counts = Counter(fd=len(os.listdir(f"/proc/{pid}/fd")))
-    for kind in ("mr", "qp", "cq", "pd", "srq", "cm_id"):
-        listing = subprocess.check_output(["rdma", "--json", "resource", "show", kind])
-        counts[kind] = sum(is_thread_of(pid, entry.get("pid")) for entry in json.loads(listing))
+    script = "".join(f"resource show {kind}\n" for kind in _KINDS)
+    listings = subprocess.check_output(["rdma", "--json", "--batch", "-"], input=script, text=True)
+    for kind, listing in zip(_KINDS, listings.splitlines(), strict=True):
+        counts[kind] = sum(entry.get("pid") in threads for entry in json.loads(listing))
     return counts
-
-
-def is_thread_of(pid, thread):
-    return os.path.exists(f"/proc/{pid}/task/{thread}")
 
 
 async def eventually(condition):

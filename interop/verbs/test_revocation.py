@@ -16,7 +16,7 @@ from s3rdma.server.refusal import Refusal
 from tests.support.data import MIB, noise
 
 DATA = noise(MIB)
-REFUSED = "Remote access error"
+REFUSED = "remote access error"
 
 
 @pytest.fixture

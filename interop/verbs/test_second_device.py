@@ -1,8 +1,7 @@
-"""A host with two devices, of which one comes and goes."""
+"""A host with several devices."""
 
 import asyncio
 import subprocess
-import time
 from contextlib import closing
 
 import pytest
@@ -11,7 +10,6 @@ from interop.endpoint import assert_same
 from interop.verbs.support import BUCKET, LOOPBACK, ServerProcess, eventually, in_child
 from s3rdma import Credentials, RdmaSettings, RdmaUnavailableError
 from s3rdma.rdma.verbs.rc import RcProvider
-from s3rdma.rdma.verbs.survey import find_ports
 from tests.support.data import MIB, noise
 
 pytestmark = pytest.mark.guest
@@ -25,15 +23,14 @@ def shell(line):
     subprocess.run(line, shell=True, check=True)
 
 
-@pytest.fixture(autouse=True)
+@pytest.fixture(scope="module", autouse=True)
 def rxe1():
-    """Tests use it in child processes: librdmacm never closes a device, which then cannot go."""
+    """Tests use it in child processes: librdmacm never closes a device, which then cannot go.
+    The last test removes it."""
     shell("ip link add dummy1 mtu 9000 up type dummy")
     shell(f"ip address add {ADDRESSES[0]}/24 dev dummy1")
     shell(f"ip address add {ADDRESSES[1]}/64 dev dummy1 nodad")
     shell("rdma link add rxe1 type rxe netdev dummy1")
-    yield
-    shell("rdma link delete rxe1 2> /dev/null; ip link delete dummy1")
 
 
 async def round_trip(server, **options):
@@ -66,12 +63,10 @@ def test_the_server_dials_another_address_only_if_told_to(also_dial, path):
 
 
 def test_a_port_that_is_down_is_named():
-    shell("ip link set dummy1 down")
-    while all(port.is_active for port in find_ports()):
-        time.sleep(0.05)
+    shell("ip link add dummy2 type dummy && rdma link add rxe2 type rxe netdev dummy2")
 
-    with pytest.raises(RdmaUnavailableError, match="the link is down on rxe1 port 1; check"):
-        RcProvider(RdmaSettings(device="rxe1"), LOOPBACK)
+    with pytest.raises(RdmaUnavailableError, match="the link is down on rxe2 port 1; check"):
+        RcProvider(RdmaSettings(device="rxe2"), LOOPBACK)
 
 
 def test_transfers_go_on_over_http_when_the_device_is_removed():

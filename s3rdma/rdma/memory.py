@@ -68,9 +68,13 @@ class Block:
 def borrow(provider: Provider, view: memoryview, access: Access) -> Window:
     """Register the caller's memory for one request. Nothing is cached by address, since freed
     memory comes back at the same one."""
-    region = provider.register(view, access)
+    size = len(view)
     try:
-        return Window(region.token(0, len(view)), lambda settled: region.close(settled=settled))
+        region = provider.register(view, access)
+    finally:
+        del view  # An error's traceback would keep it, and so stop its owner from being resized.
+    try:
+        return Window(region.token(0, size), lambda settled: region.close(settled=settled))
     except BaseException:
         region.close()
         raise

@@ -68,9 +68,10 @@ class _ShmRegion:
         self._close_fd = memory.close_fd
 
     def token(self, offset: int, size: int) -> str:
-        if self._whole.pid != os.getpid():
+        whole = self._whole
+        if whole.pid != os.getpid():
             raise inherited_memory()
-        return replace(self._whole, offset=offset, size=size).encode()
+        return ShmToken(offset, size, whole.pid, whole.fd, whole.secret).encode()
 
     def close(self, *, settled: bool = True) -> None:
         # A seal set by a forked child would hold for its parent too.

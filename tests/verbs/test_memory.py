@@ -117,6 +117,20 @@ def test_borrowed_memory_is_let_go_if_it_gets_no_token(monkeypatch):
     assert provider.log == ["register", "close"]
 
 
+def test_a_refusal_does_not_keep_the_buffer_locked():
+    class Full(ShmProvider):
+        def register(self, view, access):
+            del view
+            raise RegistrationError(Fallback.MEMLOCK, "full")
+
+    buffer = bytearray(KIB)
+    with pytest.raises(RegistrationError) as refusal:
+        borrow(Full(), memoryview(buffer), Access.READ)
+
+    buffer.clear()
+    assert refusal.value.reason is Fallback.MEMLOCK
+
+
 @pytest.mark.filterwarnings("ignore:.*fork.*:DeprecationWarning")
 def test_a_forked_child_neither_uses_nor_revokes_its_parents_block():
     block = Block(ShmProvider(), KIB, Access.WRITE)
