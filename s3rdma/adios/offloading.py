@@ -28,7 +28,7 @@ from s3rdma.adios.settings import connect, is_named_by, resolve
 from s3rdma.adios.sidecar import Piece, Record, Sidecar
 from s3rdma.adios.store import Listing, Store, absent_pieces, etag_of, everything_in
 from s3rdma.adios.wording import count_of, some_of
-from s3rdma.errors import IntegrityError, OutcomeUnknownError
+from s3rdma.errors import IntegrityError, OutcomeUnknownError, PermissionDeniedError
 from s3rdma.files.segments import Segment, segment_key
 from s3rdma.transfer.local_files import PathLike
 from s3rdma.transfer.tally import Progress
@@ -78,6 +78,8 @@ async def offload(
                 await in_thread(folder.write_sidecar, local.new_sidecar(store, record))
                 await _upload(folder, store, record, wanted, progress)
                 record = await _verify(store, record)
+                if owned:
+                    await _abort_leftovers(store, wanted)
             await in_thread(local.commit, local.new_sidecar(store, record), remove_local)
             return Transfer(
                 location=store.location,
@@ -260,6 +262,15 @@ async def _upload(
             await store.client.put(store.bucket, key, chunks, if_none_match="*", progress=progress)
 
     await for_each(wanted, send, at_once=_UPLOADS_AT_ONCE)
+
+
+async def _abort_leftovers(store: Store, sent: list[tuple[str, int, int]]) -> None:
+    """A run that was killed has left uploads open, of segments that are now stored."""
+    keys = {segment_key(store.location.key(name), number) for name, number, _ in sent}
+    with suppress(PermissionDeniedError):
+        for upload in (await store.list_uploads_if_allowed())[0]:
+            if upload.key in keys:
+                await store.client.abort_multipart_upload(upload)
 
 
 async def _verify(store: Store, record: Record) -> Record:

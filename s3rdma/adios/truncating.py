@@ -136,6 +136,8 @@ class _StoredCut:
 
     async def plan(self) -> Plan:
         store, listing = self._store, await self._store.list_files()
+        if self._local.kept and any(self._local.offsets.values()) and not listing:
+            raise store.missing(min(self._local.offsets))
         offsets = await self._offsets_in_bucket(listing)
         self._cuts = {n: self._cut_of(listing, n, at) for n, at in offsets.items()}
         deletes = [segment for cut in self._cuts.values() for segment in cut.deletes]
@@ -162,12 +164,13 @@ class _StoredCut:
     async def cut_objects(self) -> None:
         client, bucket = self._store.client, self._store.bucket
 
-        async def cut_file(cut: _FileCut) -> None:
+        async def cut_file(name: str) -> None:
+            cut = self._cuts[name]
             await cut_segments(client, bucket, cut.file.segments, cut.size)
-            if self._record and not cut.size:
+            if self._record and not self._local.offsets[name]:  # An empty file is one segment.
                 await client.put(bucket, segment_key(cut.file.key, 0), b"")
 
-        await for_each(self._cuts.values(), cut_file, at_once=_FILES_AT_ONCE)
+        await for_each(self._cuts, cut_file, at_once=_FILES_AT_ONCE)
 
     async def update_sidecar(self) -> None:
         record, local = self._record, self._local
@@ -190,8 +193,6 @@ class _StoredCut:
             if not await in_thread(folder.is_described_by, self._record):
                 raise DatasetError(f"{folder / METADATA} {REWRITTEN}; offload it again first")
             return {name: at for name, at in local.offsets.items() if name in self._record.files}
-        if local.kept and local.offsets and not listing:
-            raise self._store.missing(min(local.offsets))
         offsets = {}
         for name in local.offsets.keys() & listing.keys():
             if name in local.sizes:

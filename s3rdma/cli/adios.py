@@ -66,7 +66,7 @@ def offload(
             raise
         _confirm(error.plan, yes)
         result = _transfer(partial(work, replace=error.plan))
-    _report(f"Offloaded {path} to {result.location}", "sent", result)
+    _report(f"Offloaded {path} to {result.location}", "Sent and read back", result)
     if result.removed:
         say(f"Removed {count_of(len(result.removed), 'local data file')}")
         say(f"Keep {path} safe: the objects cannot be read without its metadata")
@@ -86,7 +86,7 @@ def restore(
 
     options = _options(connection, path, bucket, prefix)
     result = _transfer(partial(adios.restore, path, assume_closed=assume_closed, **options))
-    _report(f"Restored {path} from {result.location}", "fetched", result)
+    _report(f"Restored {path} from {result.location}", "Fetched", result)
 
 
 @app.command()
@@ -207,8 +207,8 @@ def _transfer(work: Callable[..., Awaitable["Transfer"]]) -> "Transfer":
 
 def _report(headline: str, verb: str, result: "Transfer") -> None:
     amount = f"{count_of(len(result.sizes), 'data file')}, {human_size(sum(result.sizes.values()))}"
-    say(f"{headline}: {amount}, of which {human_size(result.copied_bytes)} {verb} now")
-    say(f"Moved {result.stats.describe_path()}")
+    say(f"{headline}: {amount}, of which {human_size(result.copied_bytes)} copied now")
+    say(f"{verb} {result.stats.describe_path()}")
     for warning in result.warnings:
         warn(warning)
 

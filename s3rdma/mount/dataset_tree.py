@@ -76,6 +76,12 @@ class DatasetTree:
         folder, record = self._folder, self._record
         index = await in_thread(folder.read_index)
         listing = await self._store.list_files()
+        for name in index.data_files:
+            if (step := index.restarts_at(name)) is not None:
+                raise DatasetError(
+                    f"{folder / name} was begun anew at step {step}, so it cannot be shown as one "
+                    "file; was the dataset appended to without being restored?"
+                )
         stored = [n for n in sorted(index.data_files) if not await in_thread(self._find_local, n)]
         if stored and record and not await in_thread(folder.is_described_by, record):
             raise DatasetError(f"{folder / METADATA} {REWRITTEN}")
@@ -112,7 +118,7 @@ class DatasetTree:
 async def open_dataset(
     path: str, options: Mapping[str, Any], cache: PageCache, ttl: float, warn: Callable[[str], None]
 ) -> AsyncIterator[DatasetTree]:
-    folder = Folder(path)
+    folder = Folder(await in_thread(os.path.realpath, path))  # libfuse 3 changes to "/".
     sidecar = await in_thread(folder.read_sidecar)
     async with connect(resolve_offloaded(path, sidecar, options), options) as store:
         tree = DatasetTree(folder, sidecar.record if sidecar else None, store, cache, ttl)

@@ -22,6 +22,7 @@ from s3rdma.mount.tree import OpenFile, Tree
 T = TypeVar("T")
 
 _BLOCK_SIZE = 1 << 20
+_AUTO_INVAL_DATA = 1 << 12
 
 
 class FileSystem:
@@ -40,8 +41,12 @@ class FileSystem:
         self._files: dict[int, OpenFile] = {}
         self._handles = itertools.count(1)
         self._mounted_ns = time.time_ns()
+        self.was_mounted = False
 
-    def init(self, path: str) -> None:
+    def init_with_config(self, connection: Any, config: Any) -> None:
+        if connection is not None:  # Or the kernel asks for the attributes before every read.
+            connection.want &= ~_AUTO_INVAL_DATA
+        self.was_mounted = True
         self._on_ready()
 
     def destroy(self, path: str) -> None:
@@ -122,6 +127,8 @@ def serve(file_system: FileSystem, mountpoint: str, *, allow_other: bool) -> Non
             attr_timeout=0,
         )
     except RuntimeError:
+        if file_system.was_mounted:  # libfuse 3 takes the signal that ended it for a failure.
+            return
         raise ConfigurationError(
             f"cannot mount on {mountpoint}; FUSE needs access to /dev/fuse, and fusermount"
         ) from None

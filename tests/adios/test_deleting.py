@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 
-from s3rdma import InvalidArgumentError, InvalidTypeError, PreconditionError, adios
+from s3rdma import InvalidArgumentError, InvalidTypeError, NotFoundError, PreconditionError, adios
 from tests.adios.datasets import (
     BUCKET,
     STEPS,
@@ -82,6 +82,12 @@ async def test_truncating_a_restored_dataset_leaves_its_copy(offloaded, client):
     await adios.truncate(offloaded, 2, confirm=True)
     assert len(await objects(client)) == STEPS
     assert_reads(offloaded, range(2))
+
+
+async def test_truncate_in_the_wrong_place_changes_nothing(offloaded, client):
+    with pytest.raises(NotFoundError, match=r"typo\.bp/data\.0"):
+        await adios.truncate(offloaded, 3, prefix="typo.bp", confirm=True, client=client)
+    assert (await adios.check(offloaded, client=client)).intact_steps == STEPS
 
 
 async def test_offsets_of_rewritten_steps_do_not_cut_the_bucket(sim, client):

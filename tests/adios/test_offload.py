@@ -110,8 +110,10 @@ async def test_after_an_append_only_the_new_steps_go(offloaded, client):
 async def test_a_lost_segment_is_sent_again(sim, client):
     await adios.offload(sim, BUCKET, client=client)
     await client.delete(BUCKET, "sim.bp/data.0.3")
+    await client.create_multipart_upload(BUCKET, "sim.bp/data.0.3")  # As a killed run leaves it.
     assert (await adios.offload(sim, client=client)).copied_bytes == 8192
-    assert (await adios.check(sim, read_back=True, client=client)).ok
+    health = await adios.check(sim, read_back=True, client=client)
+    assert (health.problems, health.warnings) == ((), ())
 
 
 async def test_a_new_run_replaces_a_wider_one_only_when_told_to(client):

@@ -8,6 +8,7 @@ import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from ctypes.util import find_library
 from pathlib import Path
 from random import Random
 
@@ -91,7 +92,11 @@ def offload(server, path, *flags):
     assert run(["adios", "offload", str(path), "--remove-local", *where, *flags]) == 0
 
 
-def test_stock_adios2_reads_an_offloaded_dataset(server):
+@pytest.mark.parametrize(
+    "library", [name for name in ("fuse", "fuse3") if find_library(name)] or [""]
+)
+def test_stock_adios2_reads_an_offloaded_dataset(server, library, monkeypatch):
+    monkeypatch.setenv("FUSE_LIBRARY_NAME", library)
     sim = split_in_two(write("sim.bp"))
     before = contents(sim)
     offload(server, sim)
