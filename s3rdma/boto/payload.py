@@ -23,7 +23,7 @@ _PLAIN_FILES = (io.BytesIO, io.BufferedReader, io.BufferedRandom, io.FileIO)
 
 
 class Payload:
-    """`size` is 0 if nothing tells it. Until `open`, the body is as botocore left it."""
+    """`size` is 0 unless `is_sized`. Until `open`, the body is as botocore left it."""
 
     def __init__(self, engine: Engine, call: Call) -> None:
         self._engine = engine
@@ -39,6 +39,7 @@ class Payload:
         self.view = memoryview(b"")
         declared = (parse_count(str(call.headers.get(name))) for name in _LENGTHS)
         self.size = self._length or next(filter(None, declared), 0)
+        self.is_sized = self._length is not None or self.size > 0
 
     def obstacle(self, headers: Mapping[str, str]) -> str | None:
         """What keeps this upload on HTTP, if anything."""
@@ -157,8 +158,8 @@ class Payload:
 
 def _length_of(source: Any) -> int | None:
     """None unless the source can be read now, and again for a fallback."""
-    if isinstance(source, bytes | bytearray):
-        return len(source)
+    if source is None or isinstance(source, bytes | bytearray):
+        return len(source or b"")
     methods = [getattr(source, name, None) for name in ("read", "seek", "tell")]
     if not all(methods) or any(map(inspect.iscoroutinefunction, methods)):
         return None
@@ -168,4 +169,4 @@ def _length_of(source: Any) -> int | None:
         length: int | None = determine_content_length(source)
     except (OSError, ValueError):
         return None
-    return length if length and length > 0 else None
+    return length and max(length, 0)

@@ -1,6 +1,7 @@
 """put_object and upload_part: propose, fall back, and put right what a proposal left wrong."""
 
 import asyncio
+import sys
 from contextlib import suppress
 from typing import Any
 
@@ -52,7 +53,7 @@ class Put:
 
     async def _send(self, obstacle: str | None) -> Result:
         call, job, payload = self._call, self._job, self._payload
-        if not self._negotiator.is_eligible(job.size):
+        if not self._negotiator.is_eligible(job.size if payload.is_sized else sys.maxsize):
             return await self._over_http(None)
         if self._negotiator.is_idle:
             return await self._over_http(Fallback.NO_PROVIDER)

@@ -10,7 +10,7 @@ import inspect
 import threading
 import time
 from collections.abc import AsyncIterator, Callable, Coroutine
-from concurrent.futures import Future
+from concurrent.futures import Future, wait
 from contextlib import AbstractAsyncContextManager, asynccontextmanager
 from typing import Any, Protocol, TypeVar
 
@@ -55,18 +55,7 @@ class Blocking:
     async def finish(self, work: Work[T], grace: float | None = None) -> T:
         if threading.current_thread() is not threading.main_thread():
             return run_now(work)  # Signals reach only the main thread.
-        outcome = Future[T]()
-
-        def run() -> None:
-            try:
-                outcome.set_result(run_now(work))
-            except BaseException as error:
-                outcome.set_exception(error)
-
-        context = contextvars.copy_context()
-        threading.Thread(target=context.run, args=[run], name="s3rdma", daemon=True).start()
-        _wait_through_signals(outcome, grace)
-        return outcome.result()
+        return _run_beyond_signals(work, grace)
 
 
 class Asynchronous:
@@ -101,17 +90,36 @@ async def resolve(value: Any) -> Any:
     return await value if inspect.isawaitable(value) else value
 
 
-def _wait_through_signals(outcome: Future[Any], grace: float | None) -> None:
+def _run_beyond_signals(work: Work[T], grace: float | None) -> T:
+    """On another thread. What a signal handler raises here meanwhile is raised afterwards."""
+    outcome, claim = Future[T](), threading.Lock()
+
+    def run() -> None:
+        if claim.acquire(blocking=False):  # A start that was interrupted is made again.
+            try:
+                outcome.set_result(run_now(work))
+            except BaseException as error:
+                outcome.set_exception(error)
+
     interruption: BaseException | None = None
     deadline: float | None = None
-    while not outcome.done():
+    while not outcome.done() and (deadline is None or time.monotonic() < deadline):
         try:
-            outcome.exception(None if deadline is None else deadline - time.monotonic())
+            if not claim.locked():
+                _start_thread(run)
+            wait([outcome], None if deadline is None else deadline - time.monotonic())
         except BaseException as error:
-            if deadline is not None and time.monotonic() >= deadline:
-                break
             if interruption is None and grace is not None:
                 deadline = time.monotonic() + grace
             interruption = interruption or error
     if interruption is not None:
         raise interruption
+    return outcome.result()
+
+
+def _start_thread(function: Callable[[], None]) -> None:
+    context = contextvars.copy_context()
+    try:
+        threading.Thread(target=context.run, args=[function], name="s3rdma", daemon=True).start()
+    except RuntimeError:  # There are no new threads while the interpreter exits.
+        function()

@@ -185,7 +185,8 @@ def test_streaming_body_has_all_its_manners(boto, witness, key):
 @pytest.mark.parametrize("flavour", FLAVOURS[1:])
 async def test_asynchronous_body_has_all_its_manners(client, key):
     await put(client, key, LARGE)
-    async with (await client.get_object(Bucket="bucket", Key=key))["Body"] as body:
+    body = (await client.get_object(Bucket="bucket", Key=key))["Body"]
+    async with body:
         head = await body.read(10)
         assert (body.tell(), body.readable()) == (10, True)
         assert head + b"".join([chunk async for chunk in body.iter_chunks(70_000)]) == LARGE
@@ -200,7 +201,7 @@ def test_files_streams_and_pipes_as_bodies(boto, witness, key, tmp_path):
     (tmp_path / "file").write_bytes(DATA)
     with open(tmp_path / "file", "rb") as file:
         file.seek(10)
-        for body, expected in [(file, DATA[10:]), (Upper(b"abc"), b"ABC")]:
+        for body, expected in [(file, DATA[10:]), (Upper(b"abc"), b"ABC"), (bytearray(DATA), DATA)]:
             boto.put_object(Bucket="bucket", Key=key, Body=body)
             assert witness.get_object(Bucket="bucket", Key=key)["Body"].read() == expected
         assert file.tell() == len(DATA)
@@ -218,7 +219,7 @@ def test_https_verifies_and_takes_an_unseekable_body(certificates):
         client = accelerate(blocking_client(server, certificates[0]), rdma="shm")
         client.put_object(Bucket="bucket", Key="a", Body=LARGE)
         body = client.get_object(Bucket="bucket", Key="a")["Body"]
-        client.put_object(Bucket="bucket", Key="b", Body=body, ContentLength=len(LARGE))
+        client.put_object(Bucket="bucket", Key="b", Body=body)
         assert client.get_object(Bucket="bucket", Key="b")["Body"].read() == LARGE
         assert stats(client).fallbacks == {"http_only": 1}
 

@@ -42,8 +42,14 @@ class Recorder:
             if body := reply.get("Body"):
                 reply["Body"] = type(body), hashlib.md5(await done(body.read())).hexdigest()
         except ClientError as error:
-            assert type(error) is self.client.exceptions.from_code(error.response["Error"]["Code"])
-            reply = {"raised": type(error).__name__, "text": str(error), **error.response}
+            modelled = type(error) is self.client.exceptions.from_code(
+                error.response["Error"]["Code"]
+            )
+            reply = {
+                "raised": (type(error).__name__, modelled),
+                "text": str(error),
+                **error.response,
+            }
         except BotoCoreError as error:
             reply = {"raised": type(error).__name__, "text": str(error)}
         self.seen.append((operation, key, sorted(arguments), steady(reply)))
@@ -56,13 +62,17 @@ def steady(value):
     return value
 
 
+def drop_expect(request, **_):
+    request.headers.pop("Expect", None)
+
+
 def md5(data):
     return base64.b64encode(hashlib.md5(data).digest()).decode()
 
 
 async def write(call):
     await call("put_object", "small", Body=b"old")
-    bodies = [b"", b"x", "text", bytearray(SMALL), io.BytesIO(SMALL), noise(RANGE)]
+    bodies = [b"", b"x", "text", io.BytesIO(SMALL), noise(RANGE)]
     for body in bodies:
         await call("put_object", "body", Body=body)
         await call("get_object", "body")
@@ -144,6 +154,8 @@ async def test_results_and_errors_are_equal(
     server.behaviour = behaviour
     parts = [noise(PART), SMALL] if behaviour == "noobaa" else [LARGE]
     async with open_client(flavour, server, certificates[0], retries=NO_RETRIES) as client:
+        if flavour == "httpx":  # It does not wait for 100 Continue, and races with a refusal.
+            client.meta.events.register("before-send.s3", drop_expect)
         case = flavour, scheme, behaviour == "noobaa"  # The others differ only over tokens.
         stock = STOCK[case] = STOCK.get(case) or await transcript(client, parts)
         server.requests.clear()

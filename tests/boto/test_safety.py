@@ -34,6 +34,7 @@ from tests.boto.clients import (
 from tests.support.data import PART, noise, operations
 
 DATA, LARGE = noise(5000), noise(3 * RANGE)
+MAIN = threading.main_thread().ident
 PROBE = ["CreateMultipartUpload", "UploadPart", "AbortMultipartUpload"]
 
 
@@ -117,9 +118,6 @@ async def interrupted(server, flavour, work, *, answer=False):
         server.faults.handler = None
         if task is None:
             signal.signal(signal.SIGUSR1, previous)
-
-
-MAIN = threading.main_thread().ident
 
 
 async def test_first_put_is_probed_and_goes_by_rdma(server, client, witness, key):
