@@ -1,7 +1,7 @@
 """The client's listener, and the server's use of it."""
 
 import asyncio
-from contextlib import closing
+from contextlib import closing, suppress
 
 import pytest
 
@@ -112,6 +112,16 @@ def test_the_listener_needs_no_event_loop(server):
 
     assert s3.get_object(Bucket=BUCKET, Key="boto")["Body"].read() == data
     s3.close()
+
+
+async def test_a_finalizer_may_close_the_provider_on_the_listeners_own_thread(provider, mover):
+    provider._listener._check_welcome = lambda peer: provider.close()
+
+    with suppress(OSError):
+        await read(mover, token_of(provider))
+
+    await eventually(lambda: not provider.domain._resources)
+    assert provider._listener.failure is None
 
 
 def test_a_port_that_is_taken_is_a_clear_error(provider):

@@ -60,12 +60,12 @@ class Listener:
             _, self.port = self._id.own_end
             self._stop = os.eventfd(0)
             self._listening = stack.pop_all()
-        self._thread = threading.Thread(target=self._run, name="s3rdma rc listener", daemon=True)
-        self._thread.start()
+        self.thread = threading.Thread(target=self._run, name="s3rdma rc listener", daemon=True)
+        self.thread.start()
 
     def close(self) -> None:
         os.eventfd_write(self._stop, 1)
-        self._thread.join()
+        self.thread.join()
         os.close(self._stop)
 
     def _run(self) -> None:

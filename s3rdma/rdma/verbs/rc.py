@@ -1,5 +1,6 @@
 """The `rc` provider: we listen, and the server dials the address in the token."""
 
+import threading
 from ipaddress import ip_network
 
 from s3rdma._rdma_settings import RdmaSettings, parse_networks
@@ -59,6 +60,10 @@ class RcProvider(VerbsProvider):
         return RcToken(to_128_bits(listener.address), listener.port, rkey, address, size).encode()
 
     def close(self) -> None:
+        if threading.current_thread() is self._listener.thread:
+            # A finalizer has landed on the listener's own thread, which cannot wait for itself.
+            threading.Thread(target=self.close, name="s3rdma rc closer", daemon=True).start()
+            return
         was_listening, self._is_listening = self._is_listening, False
         if was_listening and not self.domain.is_inherited:
             self._listener.close()
