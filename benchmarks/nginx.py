@@ -19,6 +19,7 @@ pid {folder}/nginx.pid;
 events {{ worker_connections 8192; }}
 http {{
     access_log off;
+    log_not_found off;
     sendfile on;
     keepalive_requests 100000000;
     keepalive_timeout 600;

@@ -2,12 +2,15 @@
 
 import ctypes
 import mmap
+import re
 from typing import Any
 
 from s3rdma.errors import InvalidArgumentError, InvalidTypeError
 
 # Python 3.11 has no type for "supports the buffer protocol".
 Buffer = Any
+
+_FIELD_NAME = re.compile(r":[^:]*:")  # In the format of a record array.
 
 
 def flat_view(buffer: Buffer, *, writable: bool = False) -> memoryview:
@@ -25,7 +28,7 @@ def flat_view(buffer: Buffer, *, writable: bool = False) -> memoryview:
     with view:
         if writable and view.readonly:
             raise InvalidTypeError(f"the {kind} is read-only; pass a writable buffer")
-        if view.format == "O":
+        if "O" in view.format and "O" in _FIELD_NAME.sub("", view.format):
             raise InvalidTypeError(f"the {kind} holds Python objects, not data; serialize it")
         if not view.c_contiguous:
             raise InvalidArgumentError(

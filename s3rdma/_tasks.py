@@ -12,6 +12,8 @@ from typing import Any, Generic, Self, TypeVar
 
 import anyio
 
+from s3rdma.errors import InvalidArgumentError
+
 T = TypeVar("T")
 
 
@@ -124,7 +126,13 @@ class SharedCall(Generic[T]):
             self._task = asyncio.ensure_future(start())
             # Retrieved here in case every waiter has gone by then.
             self._task.add_done_callback(lambda task: task.cancelled() or task.exception())
-        return await asyncio.shield(self._task)
+        task, waiter = self._task, asyncio.current_task()
+        try:
+            return await asyncio.shield(task)
+        except asyncio.CancelledError:
+            if task.cancelled() and waiter is not None and not waiter.cancelling():
+                raise InvalidArgumentError("the client was closed in mid-call") from None
+            raise
 
     async def cancel(self) -> None:
         if self._task is not None and self._task.cancel():

@@ -1,7 +1,10 @@
 """A byte stream that receives into, and sends from, its caller's memory."""
 
 import asyncio
+import fcntl
 import socket
+import sys
+import termios
 from collections.abc import Callable
 from contextlib import suppress
 from typing import cast
@@ -9,9 +12,9 @@ from typing import cast
 import httpx
 
 _INBOX_BYTES = 64 << 10
-# One send holds the loop for as long as the kernel copies or OpenSSL encrypts.
-_PLAIN_SLICE = 4 << 20
-_TLS_SLICE = 256 << 10
+# One send holds the loop for as long as the kernel copies.
+_SLICE_BYTES = 4 << 20
+_STALL_CHECKS = 4
 
 
 class Channel(asyncio.BufferedProtocol):
@@ -20,14 +23,14 @@ class Channel(asyncio.BufferedProtocol):
     Once a call has returned or raised, the channel holds no reference to the caller's memory.
     """
 
-    def __init__(self, plain_socket: socket.socket | None) -> None:
+    def __init__(self, sock: socket.socket) -> None:
         self.inbox = bytearray(_INBOX_BYTES)
         self.start = self.end = 0  # The unread part of the inbox.
         self.closed = False
         self.error: Exception | None = None
         self.on_activity: Callable[[], None] | None = None  # Set while the channel lies idle.
         self._inbox_view = memoryview(self.inbox)
-        self._socket = plain_socket
+        self._socket = sock
         self._loop = asyncio.get_running_loop()
         self._transport: asyncio.Transport
         self._target: memoryview | None = None
@@ -36,11 +39,11 @@ class Channel(asyncio.BufferedProtocol):
         self._waiter: asyncio.Future[None] | None = None
         self._timer: asyncio.TimerHandle | None = None
         self._patience = self._last_progress = 0.0
+        self._unacknowledged = 0
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self._transport = cast(asyncio.Transport, transport)
-        if self._socket is not None:
-            self._transport.set_write_buffer_limits(0)
+        self._transport.set_write_buffer_limits(0)
 
     def get_buffer(self, sizehint: int) -> memoryview:
         if self._target is not None:
@@ -56,22 +59,21 @@ class Channel(asyncio.BufferedProtocol):
             self._target = None
         else:
             self.end += nbytes
-            if self.end == _INBOX_BYTES:
+            if self.end == _INBOX_BYTES and self._reading:
                 self._reading = False
                 self._transport.pause_reading()
         self._wake()
 
     def eof_received(self) -> None:
-        self._on_closed()
+        self._on_peer_ended()
 
     def connection_lost(self, exc: Exception | None) -> None:
         if exc is not None and not self.closed:
             self.error = exc
-            if self._socket is not None:
-                # A failed write ends the transport unread, though the server's reason is there.
-                with suppress(OSError):
-                    self.end += self._socket.recv_into(self._inbox_view[self.end :])
-        self._on_closed()
+            # A failed write ends the transport unread, though the server's reason is there.
+            with suppress(OSError):
+                self.buffer_updated(self._socket.recv_into(self.get_buffer(-1)))
+        self._on_peer_ended()
 
     def pause_writing(self) -> None:
         self._writing = False
@@ -95,14 +97,9 @@ class Channel(asyncio.BufferedProtocol):
 
     def send_some(self, data: memoryview, offset: int) -> int:
         """Send what can go now from `offset`, and return the count. Call only when `flushed`."""
-        if self._socket is None:
-            # Copied, since asyncio may keep what it is given until after a cancellation.
-            piece = bytes(data[offset : offset + _TLS_SLICE])
-            self._transport.write(piece)
-            return len(piece)
         # Past the transport, which on Python 3.11 copies whatever the kernel does not take.
         try:
-            return self._socket.send(data[offset : offset + _PLAIN_SLICE])
+            return self._socket.send(data[offset : offset + _SLICE_BYTES])
         except OSError:
             # One byte has the transport watch for room, or report the failure.
             self._transport.write(bytes(data[offset : offset + 1]))
@@ -133,15 +130,15 @@ class Channel(asyncio.BufferedProtocol):
 
     def wait(self, patience: float | None) -> asyncio.Future[None]:
         """Resolves at the next event. After `patience` seconds with none, the channel closes."""
-        self.resume_reading()
         self._waiter = self._loop.create_future()
         self._patience = patience or 0.0
         if patience:
             # The timer is left running between waits: setting one costs as much as signing.
             self._last_progress = self._loop.time()
-            deadline = self._last_progress + patience
-            if self._timer is None or self._timer.when() > deadline:
-                self._set_timer(deadline)
+            due = self._last_progress + patience / _STALL_CHECKS
+            if self._timer is None or self._timer.when() > due:
+                self._set_timer(due)
+        self.resume_reading()
         return self._waiter
 
     def resume_reading(self) -> None:
@@ -158,13 +155,20 @@ class Channel(asyncio.BufferedProtocol):
         self._timer = None
         if self._waiter is None or self._waiter.done() or not self._patience:
             return
-        deadline = self._last_progress + self._patience
-        if self._loop.time() < deadline:
-            self._set_timer(deadline)
+        now = self._loop.time()
+        # The kernel takes megabytes at once, and says nothing while a slow link drains them.
+        before, self._unacknowledged = self._unacknowledged, _send_queue_size(self._socket)
+        if before != self._unacknowledged:
+            self._last_progress = now
+        if now < self._last_progress + self._patience:
+            self._set_timer(now + self._patience / _STALL_CHECKS)
         else:
             kind = httpx.ReadTimeout if self._writing else httpx.WriteTimeout
             self.error = kind(f"the connection made no progress for {self._patience:g} s")
             self.abort()
+
+    def _on_peer_ended(self) -> None:
+        self._on_closed()
 
     def _on_closed(self) -> None:
         self.closed = True
@@ -177,3 +181,11 @@ class Channel(asyncio.BufferedProtocol):
             self._waiter.set_result(None)
         elif self.on_activity is not None:
             self.on_activity()
+
+
+def _send_queue_size(sock: socket.socket) -> int:
+    """0 where the system does not tell."""
+    try:
+        return int.from_bytes(fcntl.ioctl(sock, termios.TIOCOUTQ, bytes(4)), sys.byteorder)
+    except (OSError, ValueError):
+        return 0

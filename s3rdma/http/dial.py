@@ -8,12 +8,12 @@ from typing import Any
 import httpx
 
 from s3rdma.http.channel import Channel
+from s3rdma.http.tls import TlsChannel
 from s3rdma.http.wire import Origin
 
 
 async def dial(origin: Origin, tls: ssl.SSLContext | None, patience: float | None) -> Channel:
     """Connect to the first of the host's addresses that answers."""
-    loop = asyncio.get_running_loop()
     try:
         async with asyncio.timeout(patience):
             addresses = await _resolve(origin)
@@ -29,17 +29,23 @@ async def dial(origin: Origin, tls: ssl.SSLContext | None, patience: float | Non
         else:
             sock = await _connect(*last, share)
         async with asyncio.timeout(patience):
-            # From here on the socket is asyncio's, which closes it on any failure.
-            _, channel = await loop.create_connection(
-                lambda: Channel(None if tls else sock),
-                sock=sock,
-                ssl=tls,
-                server_hostname=origin.host if tls else None,
-            )
+            return await _open_channel(sock, tls, origin.host)
     except TimeoutError as error:
         raise httpx.ConnectTimeout("timed out while connecting") from error
     except OSError as error:
         raise httpx.ConnectError(str(error) or type(error).__name__) from error
+
+
+async def _open_channel(sock: socket.socket, tls: ssl.SSLContext | None, host: str) -> Channel:
+    channel = Channel(sock) if tls is None else TlsChannel(sock, tls, host)
+    # From here on the socket is asyncio's, which closes it on any failure.
+    await asyncio.get_running_loop().create_connection(lambda: channel, sock=sock)
+    if isinstance(channel, TlsChannel):
+        try:
+            await channel.handshake()
+        except BaseException:
+            channel.abort()
+            raise
     return channel
 
 

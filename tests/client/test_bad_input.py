@@ -1,8 +1,10 @@
 """Each mistake gets an error that names it, and what is stored stays as it was."""
 
+import asyncio
 import io
 import pickle
 import socket
+import threading
 from pathlib import Path
 
 import numpy as np
@@ -51,6 +53,7 @@ MISTAKES = [
     (lambda c: c.put("bucket", "key", io.StringIO("a")), InvalidTypeError, "'rb'"),
     (lambda c: c.put("bucket", "key", [b"a", "b"]), InvalidTypeError, "not str"),
     (lambda c: c.put("bucket", "key", np.zeros(9)[::2]), InvalidArgumentError, "contiguous"),
+    (lambda c: c.put("bucket", "key", np.zeros(1, "i8,O")), InvalidTypeError, "Python objects"),
     (lambda c: c.put("bucket", "key", np.array([{}])), InvalidTypeError, "Python objects"),
     (lambda c: c.put("bucket", "key", b"", metadata={"a": 1}), InvalidTypeError, "must be a str"),
     (lambda c: c.put("bucket", "key", b"", metadata={"a": "\n"}), InvalidArgumentError, "break"),
@@ -125,3 +128,19 @@ async def test_a_closed_client_says_so(server):
         pass
     with pytest.raises(InvalidArgumentError, match="closed"):
         await client.list_buckets()
+
+
+async def test_closing_gives_a_waiting_call_an_error_and_no_cancellation(server):
+    asked, never = threading.Event(), threading.Event()
+
+    class Stuck:
+        def get_frozen_credentials(self):
+            asked.set()
+            never.wait()
+
+    async with server.client(credentials=Stuck()) as client:
+        call = asyncio.create_task(client.list_buckets())
+        await asyncio.to_thread(asked.wait)
+    never.set()
+    with pytest.raises(InvalidArgumentError, match="closed"):
+        await call

@@ -12,11 +12,6 @@ from tests.support.data import MIB, noise
 CHUNKED = b"HTTP/1.1 200 OK\r\nTransfer-Encoding: chunked\r\n\r\n"
 
 
-@pytest.fixture(params=["http", "https"])
-def serve(request, certificates):
-    return lambda script: scripted(script, certificates[1] if request.param == "https" else None)
-
-
 @pytest.fixture
 async def http(new_transport, certificates):
     transport = new_transport(ssl.create_default_context(cafile=certificates[0]))

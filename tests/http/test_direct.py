@@ -91,7 +91,7 @@ async def test_a_reused_connection_that_dies_unanswered_is_called_stale(transpor
 
 
 @pytest.mark.parametrize("then", ["close", "stop reading"])
-async def test_an_early_refusal_stops_the_upload(transport, then):
+async def test_an_early_refusal_stops_the_upload(transport, serve, then):
     async def refuse(peer):
         await peer.head()
         await peer.send(b"HTTP/1.1 403 Forbidden\r\nContent-Length: 0\r\n\r\n")
@@ -99,10 +99,40 @@ async def test_an_early_refusal_stops_the_upload(transport, then):
             peer.writer.transport.abort()
         await asyncio.Event().wait()
 
-    async with scripted(refuse) as server:
-        reply = await send(transport, server, memoryview(bytes(64 * MIB)))
+    body = memoryview(bytes(64 * MIB))
+    async with serve(refuse) as server:
+        for _ in range(10):
+            reply = await send(transport, server, body)
+            await reply.aclose()
+            assert reply.status == 403
+
+
+@pytest.mark.parametrize("framing", [b"", b"Content-Length: 200000\r\n"])
+async def test_a_late_reader_gets_all_that_came_before_the_close(transport, serve, framing):
+    head = b"HTTP/1.1 200 OK\r\nConnection: close\r\n%b\r\n" % framing
+    async with serve(replying(head + noise(200_000), close=True)) as server:
+        reply = await send(transport, server)
+        await server.all_closed()
+        received = b""
+        while piece := await reply.read_some():
+            received += piece
+            await asyncio.sleep(0.01)
         await reply.aclose()
-    assert reply.status == 403
+    assert received == noise(200_000)
+
+
+async def test_an_upload_that_drains_slowly_is_no_stall(transport):
+    async def sip(peer):
+        await peer.head()
+        for _ in range(32):
+            await peer.reader.readexactly(MIB // 16)
+            await asyncio.sleep(0.07)
+        await peer.send(OK)
+
+    async with scripted(sip) as server:
+        assert await fetch(
+            transport, server, memoryview(bytearray(2)), bytes(2 * MIB), patience=1.5
+        )
 
 
 async def test_a_slow_body_is_no_stall(transport):
@@ -137,13 +167,12 @@ async def test_a_line_break_in_a_header_is_refused(transport, value):
             await send(transport, server, headers={"x": value})
 
 
-@pytest.mark.parametrize("tls", [False, True])
-async def test_a_cancel_at_any_turn_of_the_loop_leaves_nothing_behind(transport, certificates, tls):
+async def test_a_cancel_at_any_turn_of_the_loop_leaves_nothing_behind(transport, serve):
     """It lands in turn on connecting, the handshake, sending, waiting and receiving."""
     size = 300_000
     head = b"HTTP/1.1 200 OK\r\nContent-Length: %d\r\n\r\n" % size
     script = replying(head[:10], head[10:], noise(size)[:1000], noise(size)[1000:])
-    async with scripted(script, certificates[1] if tls else None) as server:
+    async with serve(script) as server:
         fds = len(os.listdir("/dev/fd"))
         for turns in range(100_000):
             source, target = bytearray(size), bytearray(size)
