@@ -25,7 +25,7 @@ OUTPUTS = {
 
 @pytest.fixture(scope="module")
 def server():
-    with Server(buckets=["bucket"]) as server:
+    with Server(buckets=["bucket", "demo"]) as server:
         yield server
 
 
@@ -56,6 +56,16 @@ def test_output(name, capsys, monkeypatch):
     runpy.run_path(str(EXAMPLES / f"{name}.py"), run_name="__main__")
     for line, start in zip(capsys.readouterr().out.splitlines(), OUTPUTS[name], strict=True):
         assert line.startswith(start)
+
+
+def test_the_readme(capsys, monkeypatch):
+    monkeypatch.setattr("boto3.DEFAULT_SESSION", None)
+    readme = (EXAMPLES.parent / "README.md").read_text()
+    for code in re.findall(r"```python\n(.*?)```", readme, re.DOTALL):
+        exec(code, {})
+    path, *sizes = capsys.readouterr().out.splitlines()
+    assert path.startswith("20,971,520 bytes")
+    assert sizes == ["4096", "20971520"]
 
 
 def test_blocking():
