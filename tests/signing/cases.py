@@ -75,9 +75,16 @@ class Case:
         url = f"http://{HOST}{path}?{utils.percent_encode_sequence(self.query)}"
         request = awsrequest.AWSRequest(self.method, url, self.headers)
         moment = datetime.fromtimestamp(int(self.now), UTC)
-        with mock.patch.object(auth, "get_current_datetime", return_value=moment):
+        with _botocore_clock(moment):
             signer.add_auth(request)
         return request
+
+
+def _botocore_clock(moment):
+    if hasattr(auth, "get_current_datetime"):
+        return mock.patch.object(auth, "get_current_datetime", return_value=moment)
+    stopped = mock.Mock(wraps=datetime, utcnow=lambda: moment)  # As botocore 1.36 reads it.
+    return mock.patch.object(auth, "datetime", mock.Mock(datetime=stopped))
 
 
 def cases(*, repeated_names=True):
