@@ -4,6 +4,10 @@ import re
 from collections.abc import Mapping
 from typing import NamedTuple, Protocol
 
+_STATUS = re.compile(r"[0-9]{3}")
+_COUNT = re.compile(r"([0-9]{1,19})(?:/[0-9]+)?")
+_STATUS_AND_COUNT = re.compile(r"([0-9]{3})(?::([0-9a-fA-F]{16}))?")
+
 
 class Report(NamedTuple):
     """A server's word on a token. `status` is 0 if it cannot be read."""
@@ -38,8 +42,8 @@ class _CuObject:
         if status is None:
             return None
         text = headers.get("x-amz-rdma-bytes-transferred", headers.get("x-amz-rdma-bytes"))
-        count = re.fullmatch(r"([0-9]{1,19})(?:/[0-9]+)?", text or "")
-        if not re.fullmatch(r"[0-9]{3}", status):
+        count = _COUNT.fullmatch(text or "")
+        if not _STATUS.fullmatch(status):
             return Report(0, None)
         if count is None:
             return Report(int(status), None if text is None else -1)
@@ -65,7 +69,7 @@ class _HipObject:
         text = headers.get("x-amz-rc-rdma-reply")
         if text is None:
             return None
-        match = re.fullmatch(r"([0-9]{3})(?::([0-9a-fA-F]{16}))?", text)
+        match = _STATUS_AND_COUNT.fullmatch(text)
         if match is None:
             return Report(0, None)
         return Report(int(match[1]), int(match[2], 16) if match[2] else None)

@@ -25,6 +25,11 @@ class Request:
     sent: bool = False  # The latest attempt may have reached the server.
     in_doubt: bool = False  # An attempt that failed may have taken effect all the same.
 
+    def without_body(self) -> "Request":
+        """A copy that has not been sent."""
+        target = self.operation, self.method, self.bucket, self.key, self.query
+        return Request(*target, self.headers, b"", self.urgent, self.failures, False, self.in_doubt)
+
     def error(
         self,
         kind: type[E],

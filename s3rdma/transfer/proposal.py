@@ -3,7 +3,6 @@
 import asyncio
 from collections.abc import Awaitable, Callable
 from contextlib import ExitStack, suppress
-from dataclasses import replace
 
 import httpx
 
@@ -81,7 +80,7 @@ class Proposal:
         return space.window(self.job.size)
 
     async def _exchange(self, window: Window) -> None:
-        proposal = replace(self.request, body=b"", sent=False)
+        proposal = self.request.without_body()
         self._attempts.append(proposal)
         try:
             proposal.headers = self.engine.negotiator.proposal_headers(

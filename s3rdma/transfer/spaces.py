@@ -3,7 +3,7 @@
 import io
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Protocol, Self
 
 from s3rdma.errors import RdmaUnavailableError
@@ -84,7 +84,7 @@ class CallerMemory:
         return memory
 
     def at(self, offset: int) -> Self:
-        return replace(self, offset=offset)
+        return type(self)(self.engine, self.buffer, self.access, self.allocation, offset)
 
     def view(self, nbytes: int) -> memoryview:
         if self.access is Access.WRITE:

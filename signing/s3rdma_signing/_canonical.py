@@ -26,11 +26,12 @@ def credential_scope(timestamp: str, region: str) -> str:
     return f"{timestamp[:8]}/{region}/s3/aws4_request"
 
 
-def derive_key(secret_key: str, scope: str) -> bytes:
+def derive_key(secret_key: str, scope: str) -> hmac.HMAC:
+    """Already keyed, since a copy costs a third of what keying does."""
     key = f"AWS4{secret_key}".encode()
     for part in scope.split("/"):
         key = hmac.digest(key, part.encode(), "sha256")
-    return key
+    return hmac.new(key, digestmod="sha256")
 
 
 def canonical_request(
@@ -45,6 +46,8 @@ def canonical_request(
     return f"{method}\n{path}\n{query}\n{lines}\n{';'.join(signed_names)}\n{payload_hash}"
 
 
-def signature(key: bytes, timestamp: str, scope: str, request: str) -> str:
+def signature(key: hmac.HMAC, timestamp: str, scope: str, request: str) -> str:
     digest = hashlib.sha256(request.encode()).hexdigest()
-    return hmac.digest(key, f"{ALGORITHM}\n{timestamp}\n{scope}\n{digest}".encode(), "sha256").hex()
+    mac = key.copy()
+    mac.update(f"{ALGORITHM}\n{timestamp}\n{scope}\n{digest}".encode())
+    return mac.hexdigest()

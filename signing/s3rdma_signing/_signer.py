@@ -1,5 +1,6 @@
 """Signing requests, in headers or in the query."""
 
+import hmac
 import time
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
@@ -56,7 +57,7 @@ class Signer:
         self.credentials = credentials
         self.region = region
         # One tuple, replaced whole, so that threads never see half of an update.
-        self._cached = (-1, "", "", b"")
+        self._cached: tuple[int, str, str, hmac.HMAC | None] = (-1, "", "", None)
 
     def sign(
         self,
@@ -118,11 +119,11 @@ class Signer:
         request = canonical_request(method, path, query, headers, names, UNSIGNED_PAYLOAD)
         return f"{query}&X-Amz-Signature={signature(key, timestamp, scope, request)}"
 
-    def _at(self, now: float) -> tuple[str, str, bytes]:
+    def _at(self, now: float) -> tuple[str, str, hmac.HMAC]:
         second, timestamp, scope, key = self._cached
-        if int(now) != second:
+        if key is None or int(now) != second:
             timestamp = time.strftime(TIMESTAMP_FORMAT, time.gmtime(now))
-            if not scope.startswith(timestamp[:8]):
+            if key is None or not scope.startswith(timestamp[:8]):
                 scope = credential_scope(timestamp, self.region)
                 key = derive_key(self.credentials.secret_key, scope)
             self._cached = (int(now), timestamp, scope, key)
