@@ -8,6 +8,7 @@ from typing import Any, TypeVar, cast
 from fsspec import AbstractFileSystem
 from fsspec.asyn import AsyncFileSystem, get_loop
 from fsspec.exceptions import FSTimeoutError
+from fsspec.utils import stringify_path
 
 from s3rdma._arguments import check_integer
 from s3rdma._tasks import for_each
@@ -123,11 +124,16 @@ class Base(AsyncFileSystem, metaclass=_Cached):  # type: ignore[misc]
     def _tree(self) -> Tree:
         return Tree(self._client, access_headers(self._headers))
 
+    def _with_slash(self, path: str) -> str:
+        """As `_strip_protocol`, but it keeps the final slash that tells `d/` from the file `d`."""
+        name: str = self._strip_protocol(path)
+        return f"{name}/" if name and stringify_path(path).endswith("/") else name
+
     def _locate(self, path: str) -> tuple[str, str]:
         """The bucket and key of a path that must be a file's."""
-        bucket, key = split(self._strip_protocol(path))
-        if not key:
-            raise IsADirectoryError(f"{path!r} is a bucket or the root; a file's path is needed")
+        bucket, key = split(self._with_slash(path))
+        if not key or key.endswith("/"):
+            raise IsADirectoryError(f"{path!r} names a directory; a file's path is needed")
         return bucket, key
 
     def _write_headers(self, keywords: dict[str, Any]) -> dict[str, str]:

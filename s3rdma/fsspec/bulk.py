@@ -8,12 +8,13 @@ from typing import Any
 from fsspec.callbacks import DEFAULT_CALLBACK, Callback
 
 from s3rdma._tasks import in_thread
-from s3rdma.errors import NotFoundError, PermissionDeniedError
+from s3rdma.errors import InvalidArgumentError, NotFoundError, PermissionDeniedError
 from s3rdma.fsspec import plans
 from s3rdma.fsspec.base import on_client_loop
+from s3rdma.fsspec.directories import check_removable
 from s3rdma.fsspec.objects import Objects, make_folder
-from s3rdma.fsspec.plans import Paths, Plan, as_paths
-from s3rdma.fsspec.tree import Info, is_file, split
+from s3rdma.fsspec.plans import Paths, Plan, as_list, as_paths
+from s3rdma.fsspec.tree import Info, check_depth, directory, is_file, missing, split
 
 
 class Bulk(Objects):
@@ -28,13 +29,19 @@ class Bulk(Objects):
         batch_size: int | None = None,
         **kwargs: Any,
     ) -> None:
-        target, into = as_paths(lpath), False
-        if isinstance(target, str):
-            target = plans.local_path(target)
-            into = target.endswith("/") or await in_thread(os.path.isdir, target)
-        plan = await self._plan(as_paths(rpath), target, recursive, maxdepth, into)
-        if isinstance(target, str):
-            await in_thread(plans.check_download, plan, target)
+        source, target, into = as_paths(rpath), _each_path(plans.local_path, lpath), False
+        if isinstance(source, list) and isinstance(target, list):
+            parts = await self._plan_pairs(source, target, recursive, maxdepth, batch_size)
+            for part, folder in zip(parts, target, strict=True):
+                await in_thread(plans.check_inside, part, folder)
+            plan = plans.joined(parts)
+        else:
+            if isinstance(target, str):
+                into = target.endswith("/") or await in_thread(os.path.isdir, target)
+            plan = await self._plan(source, target, recursive, maxdepth, into)
+            if isinstance(target, str):
+                await in_thread(plans.check_inside, plan, target)
+        await in_thread(plans.check_distinct_files, plan)
         for info, place in plan:
             if not is_file(info):
                 await make_folder(place)
@@ -55,15 +62,15 @@ class Bulk(Objects):
         batch_size: int | None = None,
         **kwargs: Any,
     ) -> None:
-        source, target = as_paths(lpath), as_paths(rpath)
+        source, target = as_paths(lpath), _each_path(self._with_slash, rpath)
         if isinstance(source, list) and isinstance(target, list):
-            plan = plans.one_to_one([{"name": name, "type": "file"} for name in source], target)
+            plan = await in_thread(plans.local_pairs, source, target, recursive, maxdepth)
         else:
             source = plans.local_path(source) if isinstance(source, str) else source
             plan = plans.lay_out(
                 source,
                 await in_thread(plans.local_sources, source, recursive, maxdepth),
-                self._strip_protocol(target),
+                target,
                 whole_trees=recursive and maxdepth is None,
                 into_directory=await self._goes_inside(target),
             )
@@ -85,8 +92,10 @@ class Bulk(Objects):
         batch_size: int | None = None,
         **kwargs: Any,
     ) -> None:
-        may_vanish = on_error == "ignore" or (on_error is None and recursive)
-        pairs = await self._plan_copies(path1, path2, recursive, maxdepth)
+        skips = on_error == "ignore"
+        # A listed key may be gone by its turn, but a missing version is the caller's mistake.
+        may_vanish = skips or (on_error is None and recursive and not kwargs.get("version_id"))
+        pairs = await self._plan_copies(path1, path2, recursive, maxdepth, batch_size, skips=skips)
         await self._copy_objects(pairs, may_vanish, batch_size, kwargs)
 
     @on_client_loop
@@ -100,30 +109,79 @@ class Bulk(Objects):
         **kwargs: Any,
     ) -> None:
         """Removes just what it copied. fsspec's own lists the source again, and removes that."""
+        if kwargs.get("version_id") is not None:
+            raise InvalidArgumentError("mv takes no version_id; copy that version, and then rm it")
+        path1, path2 = as_paths(path1), as_paths(path2)
+        for path in as_list(path1):
+            check_removable(path, self._strip_protocol(path))
         if self._strip_protocol(path1) != self._strip_protocol(path2):
-            pairs = await self._plan_copies(path1, path2, recursive, maxdepth)
+            pairs = await self._plan_copies(
+                path1, path2, recursive, maxdepth, batch_size, moving=True
+            )
             await self._copy_objects(pairs, False, batch_size, kwargs)
-            await self._delete(source for source, _ in pairs)
+            await self._delete((source for source, _ in pairs), kwargs)
 
     async def _mv_file(self, path1: str, path2: str) -> None:
         await self._mv([path1], [path2])
 
     async def _plan(
-        self, source: Paths, target: Paths, recursive: bool, maxdepth: int | None, into: bool
+        self,
+        source: Paths,
+        target: Paths,
+        recursive: bool,
+        maxdepth: int | None,
+        into: bool,
+        moving: bool = False,
     ) -> Plan:
-        if isinstance(source, list) and isinstance(target, list):
-            names = self._strip_protocol(source)
-            return plans.one_to_one([{"name": n, "type": "file", "Key": n} for n in names], target)
-        found = await self._expand(source, recursive, maxdepth)
-        whole_trees = recursive and maxdepth is None
-        return plans.lay_out(source, found, target, whole_trees=whole_trees, into_directory=into)
+        return plans.lay_out(
+            _each_path(self._with_slash, source),
+            await self._expand(source, recursive, maxdepth, removing=moving),
+            target,
+            whole_trees=recursive and maxdepth is None,
+            into_directory=into,
+            moving=moving,
+        )
+
+    async def _plan_pairs(
+        self,
+        sources: list[str],
+        targets: list[str],
+        recursive: bool,
+        maxdepth: int | None,
+        batch_size: int | None,
+        skips: bool = False,
+    ) -> list[Plan]:
+        """A plan for each pair. The sources are names, never patterns."""
+        check_depth(maxdepth)
+        pairs = plans.in_pairs([self._with_slash(source) for source in sources], targets)
+        found = {source: [_unlisted(source)] for source, _ in pairs}
+
+        async def expand(source: str) -> None:
+            found[source] = await self._expand_name(source, True, maxdepth)
+            if not (found[source] or skips):
+                raise missing(source)
+
+        if recursive:
+            await self._each(found, expand, batch_size)
+        return [plans.lay_out_pair(s, found[s], target, maxdepth is None) for s, target in pairs]
 
     async def _plan_copies(
-        self, path1: Paths, path2: Paths, recursive: bool, maxdepth: int | None
+        self,
+        path1: Paths,
+        path2: Paths,
+        recursive: bool,
+        maxdepth: int | None,
+        batch_size: int | None,
+        *,
+        moving: bool = False,
+        skips: bool = False,
     ) -> list[tuple[str, str]]:
-        source, target = as_paths(path1), as_paths(path2)
+        source, target = as_paths(path1), _each_path(self._with_slash, path2)
+        if isinstance(source, list) and isinstance(target, list):
+            parts = await self._plan_pairs(source, target, recursive, maxdepth, batch_size, skips)
+            return plans.object_copies(plans.joined(parts))
         into = await self._goes_inside(target)
-        plan = await self._plan(source, self._strip_protocol(target), recursive, maxdepth, into)
+        plan = await self._plan(source, target, recursive, maxdepth, into, moving)
         return plans.object_copies(plan)
 
     async def _goes_inside(self, target: Paths) -> bool:
@@ -167,3 +225,14 @@ class Bulk(Objects):
         files = [item for item in plan if is_file(item[0])]
         callback.set_size(len(files))
         await self._each(files, step, batch_size)
+
+
+def _each_path(convert: Callable[[str], str], paths: object) -> Paths:
+    given = as_paths(paths)
+    return convert(given) if isinstance(given, str) else [convert(path) for path in given]
+
+
+def _unlisted(path: str) -> Info:
+    """What a path is taken for without asking the server."""
+    info = directory(path) if path.endswith("/") else {"name": path, "type": "file"}
+    return {**info, "Key": path}

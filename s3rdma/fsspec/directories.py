@@ -8,8 +8,9 @@ from typing import Any
 
 from s3rdma.errors import AlreadyExistsError, InvalidArgumentError, PermissionDeniedError
 from s3rdma.fsspec.base import Base, on_client_loop
+from s3rdma.fsspec.patterns import find_matches, is_also_a_name
 from s3rdma.fsspec.plans import Paths, as_list, as_paths
-from s3rdma.fsspec.tree import Info, Tree, by_name, check_depth, is_file, missing, split
+from s3rdma.fsspec.tree import Info, Tree, by_name, check_depth, directory, is_file, missing, split
 
 
 class Directories(Base):
@@ -91,34 +92,47 @@ class Directories(Base):
             raise missing(path)
         if any(info["name"] != path for info in found):
             raise OSError(f"{path} is not empty; use rm with recursive=True")
-        await (self._delete([f"{path}/"]) if key else self._client.delete_bucket(bucket))
+        await (self._delete([f"{path}/"], {}) if key else self._client.delete_bucket(bucket))
 
     @on_client_loop
-    async def _rm_file(self, path: str, **kwargs: Any) -> None:
-        await self._client.delete(*self._locate(path), headers=self._read_headers(kwargs))
+    async def _rm_file(self, path: str, version_id: str | None = None, **kwargs: Any) -> None:
+        """With a final slash, it is a directory's marker."""
+        check_removable(path, self._strip_protocol(path))
+        bucket, _ = self._locate(self._strip_protocol(path))
+        key, headers = split(self._with_slash(path))[1], self._read_headers(kwargs)
+        await self._client.delete(bucket, key, version_id=version_id, headers=headers)
 
     @on_client_loop
     async def _rm(
-        self, path: Paths, recursive: bool = False, maxdepth: int | None = None, **kwargs: Any
+        self,
+        path: Paths,
+        recursive: bool = False,
+        maxdepth: int | None = None,
+        version_id: str | None = None,
+        **kwargs: Any,
     ) -> None:
-        patterns = as_list(as_paths(path))
-        names = [self._strip_protocol(pattern) for pattern in patterns]
-        if "" in names:
-            raise InvalidArgumentError("an empty path would remove every bucket; name them")
+        paths = as_list(as_paths(path))
+        if version_id is not None:
+            if recursive or len(paths) != 1:
+                raise InvalidArgumentError("version_id is one file's; name one, without recursive")
+            await self._rm_file(paths[0], version_id, **kwargs)
+            return
+        names = [self._strip_protocol(path) for path in paths]
         doomed: list[str] = []
-        for pattern, name in zip(patterns, names, strict=True):
-            if recursive or has_magic(pattern):
-                found = await self._expand(pattern, recursive, maxdepth)
-                doomed += [info["Key"] for info in found if "Key" in info]
+        for given, name in zip(paths, names, strict=True):
+            check_removable(given, name)
+            if recursive or has_magic(name):
+                found = await self._expand(given, recursive, maxdepth, removing=True)
+                doomed += [i["Key"] for i in found if "Key" in i and (recursive or is_file(i))]
             elif "/" in name:
-                doomed.append(name + "/" if pattern.endswith("/") else name)
-        await self._delete(doomed)
+                doomed.append(self._with_slash(given))
+        await self._delete(doomed, kwargs)
         for name in names:
-            if "/" not in name and not has_magic(name) and maxdepth is None:
+            if "/" not in name and maxdepth is None:
                 await self._client.delete_bucket(name)
 
-    async def _delete(self, paths: Iterable[str]) -> None:
-        headers, keys = self._read_headers({}), defaultdict(list)
+    async def _delete(self, paths: Iterable[str], keywords: dict[str, Any]) -> None:
+        headers, keys = self._read_headers(keywords), defaultdict(list)
         for bucket, key in map(split, dict.fromkeys(paths)):
             keys[bucket].append(key)
         for bucket, batch in keys.items():
@@ -127,39 +141,53 @@ class Directories(Base):
             else:
                 await self._client.delete_many(bucket, batch, headers=headers)
 
-    async def _expand(self, source: Paths, recursive: bool, maxdepth: int | None) -> list[Info]:
+    async def _expand(
+        self, source: Paths, recursive: bool, maxdepth: int | None, *, removing: bool = False
+    ) -> list[Info]:
         """As `expand_path`, but it keeps what the listings said, and each path must match."""
         check_depth(maxdepth)
         found: list[Info] = []
-        for pattern in as_list(source):
-            path, infos = self._strip_protocol(pattern), []
-            if has_magic(path):
-                infos = await self._expand_glob(path, recursive, maxdepth)
-            if not infos and recursive:  # Brackets and stars are legal in keys.
-                infos = await self._tree.scan(path, maxdepth)
-                if not (infos and pattern.endswith("/")):
-                    infos += await self._file_alone(path)
-            elif not infos:
-                infos = [await self._tree.info(path)]
-            if not infos:
+        for path in map(self._with_slash, as_list(source)):
+            infos = await self._expand_glob(path, recursive, maxdepth) if has_magic(path) else []
+            if removing and infos and await is_also_a_name(self._tree, path):
+                raise InvalidArgumentError(
+                    f"{path!r} is both a name and a pattern that matches, so nothing was removed; "
+                    "for the name, pass it through glob.escape"
+                )
+            # Brackets and stars are legal in keys.
+            if not (infos := infos or await self._expand_name(path, recursive, maxdepth)):
                 raise missing(path)
             found += infos
         return list({(info["name"], info.get("Key")): info for info in found}.values())
 
+    async def _expand_name(self, path: str, recursive: bool, maxdepth: int | None) -> list[Info]:
+        name = path.rstrip("/")
+        files = await self._file_alone(name) if name == path else []
+        if recursive:
+            return await self._tree.scan(name, maxdepth) + files
+        return files or ([directory(name)] if await self._tree.is_directory(name) else [])
+
     async def _expand_glob(self, pattern: str, recursive: bool, maxdepth: int | None) -> list[Info]:
-        matches = await self._glob(pattern, maxdepth=maxdepth, detail=True)
-        infos = list(matches.values())
+        infos = await find_matches(self._tree, pattern, maxdepth)
 
         async def descend(name: str) -> None:
             infos.extend(await self._tree.scan(name, maxdepth and maxdepth - 1))
 
         if recursive and maxdepth != 1:
-            directories = [name for name, info in matches.items() if not is_file(info)]
+            directories = {info["name"] for info in infos if not is_file(info)}
             if maxdepth is None:  # A scan of its parent covers it.
-                directories = [d for d in directories if d.rpartition("/")[0] not in matches]
+                directories = {d for d in directories if d.rpartition("/")[0] not in directories}
             await self._each(directories, descend, None)
         return infos
 
     async def _file_alone(self, path: str) -> list[Info]:
         info = await self._tree.file(path)
         return [info] if info else []
+
+
+def check_removable(given: str, name: str) -> None:
+    """Refuse what an empty variable makes of a path. `name` is `given`, stripped."""
+    if not name or has_magic(split(name)[0]):
+        raise InvalidArgumentError(f"{given!r} could empty every bucket; name each of them")
+    if str(given).endswith("//"):
+        raise InvalidArgumentError(f"{given!r} ends in //, as if a name were missing from it")

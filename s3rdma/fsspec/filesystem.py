@@ -53,6 +53,7 @@ class S3RdmaFileSystem(Bulk):
         **kwargs: Any,
     ) -> Any:
         """A file to read, or to write. What is written is stored, whole, when it is closed."""
+        self._locate(path)  # fsspec is about to drop a final slash.
         if "b" in mode and "r" not in mode and (name := get_compression(path, compression)):
             file = super().open(path, mode, block_size, cache_options, **kwargs)
             return CompressedFile(compr[name](file, mode=mode[0]), file)

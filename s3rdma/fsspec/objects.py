@@ -187,7 +187,7 @@ class Objects(Directories):
         size: int | None = None,
         **kwargs: Any,
     ) -> None:
-        bucket, key = self._locate(rpath)
+        bucket, key = self._locate(self._strip_protocol(rpath))  # It may be a directory's.
         options: dict[str, Any] = {"version_id": version_id, "headers": self._read_headers(kwargs)}
         try:
             if size is None and callback is not DEFAULT_CALLBACK:

@@ -4,13 +4,16 @@ import os
 from collections import Counter
 from collections.abc import Iterable
 from glob import has_magic
+from typing import TypeVar
 
 from fsspec.implementations.local import LocalFileSystem, make_path_posix
-from fsspec.utils import other_paths, stringify_path
+from fsspec.utils import stringify_path
 
 from s3rdma.errors import InvalidArgumentError
+from s3rdma.fsspec.patterns import fixed_folder
 from s3rdma.fsspec.tree import Info, by_name, is_file
 
+T = TypeVar("T")
 Paths = str | list[str]
 Plan = list[tuple[Info, str]]
 
@@ -25,37 +28,95 @@ def as_list(paths: Paths) -> list[str]:
     return [paths] if isinstance(paths, str) else paths
 
 
-def one_to_one(infos: list[Info], targets: list[str]) -> Plan:
-    if len(infos) != len(targets):
-        raise InvalidArgumentError(f"{len(infos)} sources cannot go to {len(targets)} targets")
-    return list(zip(infos, targets, strict=True))
+def in_pairs(sources: list[T], targets: list[str]) -> list[tuple[T, str]]:
+    if len(sources) != len(targets):
+        raise InvalidArgumentError(f"{len(sources)} sources cannot go to {len(targets)} targets")
+    return list(zip(sources, targets, strict=True))
 
 
 def lay_out(
-    source: Paths, found: list[Info], target: Paths, *, whole_trees: bool, into_directory: bool
+    source: Paths,
+    found: list[Info],
+    target: Paths,
+    *,
+    whole_trees: bool,
+    into_directory: bool,
+    moving: bool = False,
 ) -> Plan:
     """fsspec's rules, which are much like `cp`'s. `found` is what `source` expands to."""
     wanted = [info for info in found if is_file(info) or whole_trees or isinstance(source, list)]
     if not wanted:
         return []
     if isinstance(target, list):
-        return one_to_one(list(by_name(wanted).values()), target)
-    names = list(by_name(wanted))
+        pairs = in_pairs(list(by_name(wanted).values()), target)
+        return [step for i, place in pairs for step in lay_out_pair(i["name"], [i], place)]
     if isinstance(source, list):
-        targets = other_paths(names, target, flatten=True)
-    elif has_magic(source) and not source.rstrip("/").endswith(min(by_name(found))):
-        targets = other_paths(names, target, exists=len(names) == 1)
+        return [(info, _inside(target, info["name"])) for info in wanted]
+    names = by_name(found)
+    top = min(names)
+    if has_magic(source) and top != source.rstrip("/"):
+        folder = fixed_folder(source)
+        # fsspec's test suite has a lone directory that a pattern picks by name give up that name.
+        picks_by_name = source.rstrip("/").rpartition("/")[2].strip("*")
+        is_lone = not is_file(names[top]) and all(f"{n}/".startswith(f"{top}/") for n in names)
+        if picks_by_name and is_lone and not moving:
+            folder = top
+    elif into_directory and not source.endswith("/"):
+        folder = top.rpartition("/")[0] or top.partition("/")[0]
     else:
-        # With the directory itself, or a lone file in it would take the target's own name.
-        names = list(by_name(found))
-        targets = other_paths(names, target, exists=into_directory and not source.endswith("/"))
-    target_of = dict(zip(names, targets, strict=True))
-    return [(info, target_of[info["name"]]) for info in wanted]
+        folder = top
+    return [(info, _moved(info["name"], folder, target)) for info in wanted]
+
+
+def lay_out_pair(source: str, found: list[Info], target: str, whole_trees: bool = True) -> Plan:
+    """One of two lists' pairs. `source` becomes `target`, but a file goes inside a `target/`."""
+    name = source.rstrip("/")
+
+    def place(info: Info) -> str:
+        goes_inside = is_file(info) and info["name"] == name and target.endswith("/")
+        return _inside(target, name) if goes_inside else _moved(info["name"], name, target)
+
+    return [(info, place(info)) for info in found if is_file(info) or whole_trees]
+
+
+def joined(plans: Iterable[Plan]) -> Plan:
+    """Lists may name both a directory and what is in it."""
+    steps = (step for plan in plans for step in plan)
+    return list({(i["name"], i.get("Key"), target): (i, target) for i, target in steps}.values())
+
+
+def _inside(folder: str, name: str) -> str:
+    return f"{folder.rstrip('/')}/{name.rpartition('/')[2]}"
+
+
+def _moved(name: str, folder: str, target: str) -> str:
+    """Where `name` is, once `folder` is called `target`."""
+    rest = name.removeprefix(folder) if folder else f"/{name.lstrip('/')}"
+    return target.rstrip("/") + rest
 
 
 def local_sources(source: Paths, recursive: bool, maxdepth: int | None) -> list[Info]:
-    paths = LocalFileSystem().expand_path(source, recursive=recursive, maxdepth=maxdepth)
-    return [{"name": p, "type": "directory" if os.path.isdir(p) else "file"} for p in paths]
+    local = LocalFileSystem()
+    paths = local.expand_path(source, recursive=recursive, maxdepth=maxdepth)
+    if isinstance(source, str) and source.endswith("/") and has_magic(source):
+        folders = tuple(f"{folder}/" for folder in local.glob(source, maxdepth=maxdepth))
+        paths = [path for path in paths if f"{path}/".startswith(folders)]
+    return [_local_info(path) for path in paths]
+
+
+def local_pairs(
+    sources: list[str], targets: list[str], recursive: bool, maxdepth: int | None
+) -> Plan:
+    plans = []
+    for source, target in in_pairs([local_path(source) for source in sources], targets):
+        is_tree = recursive and os.path.isdir(source)
+        paths = LocalFileSystem().find(source, maxdepth) if is_tree else [source]
+        plans.append(lay_out_pair(source, [_local_info(path) for path in paths], target))
+    return joined(plans)
+
+
+def _local_info(path: str) -> Info:
+    return {"name": path, "type": "directory" if os.path.isdir(path) else "file"}
 
 
 def local_path(path: str) -> str:
@@ -63,21 +124,20 @@ def local_path(path: str) -> str:
     return str(make_path_posix(path))
 
 
-def check_download(plan: Plan, folder: str) -> None:
+def check_inside(plan: Plan, folder: str) -> None:
     """Keys come from whoever can write to the bucket, so none may lead out of `folder`."""
     root = os.path.realpath(folder)
-    places = []
     for info, target in plan:
-        place = os.path.realpath(target)
         climbs = ".." in target.removeprefix(folder.rstrip("/")).split("/")
-        if climbs or os.path.commonpath([root, place]) != root:
+        if climbs or os.path.commonpath([root, os.path.realpath(target)]) != root:
             raise InvalidArgumentError(
                 f"{info['name']!r} has '..' or a link in its path, which could lead out of "
                 f"{folder}; fetch it with get_file, under a name of your own"
             )
-        if is_file(info):
-            places.append(place)
-    check_distinct(places)
+
+
+def check_distinct_files(plan: Plan) -> None:
+    check_distinct(os.path.realpath(target) for info, target in plan if is_file(info))
 
 
 def check_distinct(targets: Iterable[str]) -> None:

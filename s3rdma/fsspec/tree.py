@@ -43,9 +43,9 @@ def by_name(infos: list[Info]) -> dict[str, Info]:
 def describe(bucket: str, found: ListEntry | ObjectInfo) -> Info:
     path = f"{bucket}/{found.key}"
     if isinstance(found, ListEntry) and found.is_prefix:
-        return _directory(path)
+        return directory(path)
     if path.endswith("/"):
-        return {**_directory(path), "Key": path}
+        return {**directory(path), "Key": path}
     info = {"name": path, "type": "file", "size": found.size, "Key": path, "Size": found.size}
     info |= {"ETag": found.etag, "LastModified": found.last_modified}
     info["mtime"] = found.last_modified and found.last_modified.timestamp()
@@ -55,7 +55,7 @@ def describe(bucket: str, found: ListEntry | ObjectInfo) -> Info:
     return info
 
 
-def _directory(path: str) -> Info:
+def directory(path: str) -> Info:
     return {"name": path.rstrip("/"), "type": "directory", "size": 0}
 
 
@@ -90,7 +90,7 @@ class Tree:
         if info := await self.file(path, version_id):
             return info
         if version_id is None and await self.is_directory(path):
-            return _directory(path)
+            return directory(path)
         raise missing(path)
 
     async def scan(self, path: str, depth: int | None, stem: str = "") -> list[Info]:
@@ -113,13 +113,13 @@ class Tree:
             while len(parent) > len(path) and parent not in directories:
                 directories.add(parent)
                 parent = parent.rpartition("/")[0].rstrip("/")
-        return [*map(_directory, directories), *infos]
+        return [*map(directory, directories), *infos]
 
     async def _scan_buckets(self, depth: int | None, stem: str) -> list[Info]:
         infos = []
         for bucket in await self._client.list_buckets():
             if bucket.name.startswith(stem):
-                infos.append(_directory(bucket.name))
+                infos.append(directory(bucket.name))
                 if depth != 1:
                     infos += await self.scan(bucket.name, depth and depth - 1)
         return infos

@@ -56,3 +56,19 @@ def client(fs) -> SyncClient:
 def bucket(client):
     client.create_bucket(name := next(names))
     return name
+
+
+@pytest.fixture
+def store(client, bucket):
+    def store(*keys):
+        for key in keys:
+            client.put(bucket, key, key.encode())
+
+    return store
+
+
+@pytest.fixture
+def stored(client, bucket):
+    return lambda: {
+        entry.key: client.get(bucket, entry.key).decode() for entry in client.list(bucket)
+    }

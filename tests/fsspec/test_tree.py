@@ -8,22 +8,6 @@ from s3rdma.fsspec import S3RdmaFileSystem
 from tests.support.data import AWKWARD_KEYS, operations
 
 
-@pytest.fixture
-def store(client, bucket):
-    def store(*keys):
-        for key in keys:
-            client.put(bucket, key, key.encode())
-
-    return store
-
-
-@pytest.fixture
-def stored(client, bucket):
-    return lambda: {
-        entry.key: client.get(bucket, entry.key).decode() for entry in client.list(bucket)
-    }
-
-
 def test_listing(fs, bucket, store):
     store("a", "d/b", "d/e/c", "empty/", "d/")
     assert fs.ls(f"s3rdma://{bucket}/") == [f"{bucket}/{name}" for name in ("a", "d", "empty")]

@@ -1,0 +1,34 @@
+"""Paths with `*`, `?` or `[`. As in a shell, one that ends in a slash matches directories only."""
+
+import re
+from glob import has_magic
+from itertools import takewhile
+
+from fsspec.utils import glob_translate
+
+from s3rdma.fsspec.tree import Info, Tree, is_file
+
+
+def fixed_folder(pattern: str) -> str:
+    """The directories before the first wildcard."""
+    return "/".join(takewhile(lambda part: not has_magic(part), pattern.split("/")))
+
+
+async def find_matches(tree: Tree, pattern: str, maxdepth: int | None) -> list[Info]:
+    """As `glob`, which would drop a directory that has a file's name."""
+    folder = fixed_folder(pattern)
+    rest = pattern.removeprefix(folder and f"{folder}/").rstrip("/")
+    fixed, any_depth, _ = rest.partition("**")
+    depth = fixed.count("/") + 1
+    limit = (maxdepth and depth - 1 + maxdepth) if any_depth else depth
+    found = await tree.scan(folder, limit, stem=re.split(r"[*?\[]", rest)[0])
+    matches = re.compile(glob_translate(pattern)).match
+    slash = "/" if pattern.endswith(("/", "/**")) else ""
+    return [info for info in found if matches(info["name"] + ("" if is_file(info) else slash))]
+
+
+async def is_also_a_name(tree: Tree, pattern: str) -> bool:
+    """It goes by a listing, since removing does not need the right to read."""
+    path = pattern.rstrip("/")
+    folder, _, name = path.rpartition("/")
+    return any(info["name"] == path for info in await tree.scan(folder, 1, stem=name))
