@@ -8,8 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 from typer import Argument, Option
 
 from s3rdma.cli.connection import Connection, S3Url, with_connection
-from s3rdma.cli.flags import AsJson
-from s3rdma.cli.mount import parse_size
+from s3rdma.cli.flags import AsJson, parse_size
 from s3rdma.cli.output import human_size, say, say_json
 from s3rdma.cli.running import run_with_client
 from s3rdma.errors import InvalidArgumentError

@@ -92,14 +92,23 @@ async def stream_out(
     async with client.stream(*source, offset, length, progress=report.advance) as chunks:
         if target.path is None:
             fd = os.dup(sys.stdout.fileno())
+        elif target.descriptor is not None:
+            fd = os.dup(target.descriptor)
         else:
-            fd = await in_daemon_thread(os.open, target.path, os.O_WRONLY)
+            fd = await in_daemon_thread(
+                os.open, target.path, os.O_WRONLY | _append_flag(target.path)
+            )
         try:
             async for chunk in chunks:
                 await in_daemon_thread(_write_all, fd, chunk)
         finally:
             os.close(fd)
         return chunks.result
+
+
+def _append_flag(path: str) -> int:
+    """A regular file comes here only as another process's descriptor, and keeps what it has."""
+    return os.O_APPEND if os.path.isfile(path) else 0
 
 
 def _write_all(fd: int, chunk: bytes) -> None:

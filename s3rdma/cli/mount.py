@@ -1,7 +1,6 @@
 """`s3rdma mount`."""
 
 import os
-import re
 import sys
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
@@ -11,14 +10,13 @@ from typer import Argument, Option
 
 from s3rdma.cli.adios_shared import Bucket, Prefix, announce, warn
 from s3rdma.cli.connection import Connection, S3Url, is_s3_url, with_connection
+from s3rdma.cli.flags import parse_size
 from s3rdma.cli.output import complain, say
 from s3rdma.errors import InvalidArgumentError
 
 if TYPE_CHECKING:
     from s3rdma.client import Client
     from s3rdma.mount.tree import Tree
-
-_SIZE = re.compile(r"([0-9]{1,20}(?:\.[0-9]+)?) ?(?:([kmgt])(?:i?b)?|b)?", re.IGNORECASE | re.ASCII)
 
 
 @with_connection
@@ -85,12 +83,3 @@ def mount(
         file_system = FileSystem(tree, portal.call(asyncio.get_running_loop), on_ready, complain)
         serve(file_system, mountpoint, allow_other=allow_other)
         say(f"Unmounted, having read {client.stats.describe_path()}")
-
-
-def parse_size(text: str) -> int:
-    """As ADIOS2's users write sizes: in any case, and with KB meaning KiB."""
-    match = _SIZE.fullmatch(text.strip())
-    if match is None or ("." in match[1] and not match[2]):
-        raise InvalidArgumentError(f"{text!r} is not a size such as 4096, 64KB or 1.5GiB")
-    unit = 1 << 10 * " kmgt".index((match[2] or " ").lower())
-    return int(float(match[1]) * unit)

@@ -8,13 +8,19 @@ from s3rdma.cli.connection import S3Url, is_s3_url
 from s3rdma.errors import InvalidArgumentError
 
 _ANY_URL = re.compile(r"[A-Za-z][A-Za-z0-9+.-]*://|s3:/")
+_DESCRIPTOR = re.compile(r"(?:/dev|(/proc/[0-9]+)(?:/task/[0-9]+)?)/fd/([0-9]+)")
+_MAX_LINKS = 40
 
 
 @dataclass(frozen=True, slots=True)
 class Stream:
-    """Standard input or output or, with `path`, a pipe or device that is written in order."""
+    """Standard input or output or, with `path`, something else that is written in order.
+
+    `descriptor` is set if the path stands for one that this process was started with.
+    """
 
     path: str | None = None
+    descriptor: int | None = None
 
     def __str__(self) -> str:
         return self.path or "-"
@@ -38,9 +44,10 @@ class Job:
 
 
 def parse_places(source: str, target: str, *, recursive: bool) -> tuple[Place, Place]:
-    origin, destination = _parse(source), _parse(target)
-    if isinstance(destination, str) and _is_special(destination):
-        destination = Stream(destination)
+    origin = Stream() if source == "/dev/stdin" else _parse(source)
+    destination = _parse(target)
+    if isinstance(destination, str):
+        destination = _as_stream(destination) or destination
     if not isinstance(origin, S3Url) and not isinstance(destination, S3Url):
         raise InvalidArgumentError("the source or the target must be an s3:// URL")
     if recursive and (isinstance(origin, Stream) or isinstance(destination, Stream)):
@@ -53,8 +60,26 @@ def _parse(text: str) -> Place:
         return S3Url.parse(text)
     if not text:
         raise InvalidArgumentError("a path is empty; write . for the current folder")
-    return Stream() if text in ("-", "/dev/stdin", "/dev/stdout") else text
+    return Stream() if text == "-" else text
 
 
-def _is_special(path: str) -> bool:
-    return os.path.exists(path) and not os.path.isfile(path) and not os.path.isdir(path)
+def _as_stream(path: str) -> Stream | None:
+    """A download replaces its file, which would erase a log that the shell has opened for it."""
+    if os.path.isdir(path):
+        return None
+    if found := _find_descriptor(path):
+        os.stat(path)  # If it is closed now, its number may be a socket's later.
+        is_own = found[1] in (None, os.path.realpath("/proc/self"))
+        return Stream(path, int(found[2]) if is_own else None)
+    return Stream(path) if os.path.exists(path) and not os.path.isfile(path) else None
+
+
+def _find_descriptor(path: str) -> re.Match[str] | None:
+    """Links are followed one by one, since the last leads on to the file behind the descriptor."""
+    for _ in range(_MAX_LINKS):
+        folder = os.path.realpath(os.path.dirname(path))
+        found = _DESCRIPTOR.fullmatch(os.path.join(folder, os.path.basename(path)))
+        if found or not os.path.islink(path):
+            return found
+        path = os.path.join(folder, os.readlink(path))
+    return None

@@ -189,3 +189,20 @@ def test_standard_output_holds_only_the_data(cli, bucket):
     assert twice.err.endswith("6 bytes by HTTP\n")
     assert cli("cat", "-q", "s3://bucket/digits") == (0, b"0123456789", "")
     assert cli("cp", "-q", "s3://bucket/digits", os.devnull) == (0, b"", "")
+
+
+@pytest.mark.parametrize("name", ["/dev/fd/{}", "/proc/self/fd/{}", "/dev/fd/../fd/{}", "link"])
+@pytest.mark.parametrize("mode", ["ab", "wb"])
+def test_a_descriptor_is_written_where_it_stands(cli, bucket, tmp_path, name, mode):
+    bucket.fill({"k": b"object "})
+    with open(tmp_path / "log", mode, buffering=0) as log:
+        (tmp_path / "link").symlink_to(f"/dev/fd/{log.fileno()}")
+        log.write(b"before ")
+        assert cli("cp", "s3://bucket/k", name.format(log.fileno())).status == 0
+        log.write(b"after")
+    assert (tmp_path / "log").read_bytes() == b"before object after"
+
+
+def test_a_descriptor_must_be_open(cli, bucket):
+    bucket.fill({"k": b"object"})
+    assert "/dev/fd/999" in cli("cp", "s3://bucket/k", "/dev/fd/999").complaint(3)

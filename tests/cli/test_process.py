@@ -104,3 +104,13 @@ def test_a_signal_ends_a_write_to_a_full_pipe(spawn, bucket):
     assert process.stdout.read(1)
     process.terminate()
     assert (process.wait(), process.stderr.read()) == (143, b"")
+
+
+@pytest.mark.parametrize("name", ["/dev/stdout", "/dev/stderr", "/proc/{pid}/fd/{fd}"])
+def test_a_log_is_appended_to(spawn, bucket, tmp_path, name):
+    bucket.fill({"k": b"object"})
+    (tmp_path / "log").write_bytes(b"before ")
+    with open(tmp_path / "log", "ab") as log:
+        target = name.format(pid=os.getpid(), fd=log.fileno())
+        assert spawn("cp", "-q", "s3://bucket/k", target, stdout=log, stderr=log).wait() == 0
+    assert (tmp_path / "log").read_bytes() == b"before object"
