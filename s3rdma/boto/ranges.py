@@ -99,7 +99,10 @@ class Ranges:
         if not self._held and self.remaining and limit:
             try:
                 await self._refill()
-            except (BotoCoreError, ClientError, IntegrityError, PreconditionError) as error:
+            except PreconditionError as error:
+                await self.close()
+                raise _changed_error(error) from error
+            except (BotoCoreError, ClientError, IntegrityError) as error:
                 await self.close()
                 raise ResponseStreamingError(error=error) from error
         return self._held[:limit]
@@ -198,7 +201,7 @@ class Ranges:
     def _take_stream(self, result: Result, stop: int) -> None:
         response, parsed = result
         headers = lower_case(response.headers)
-        if response.status_code in (412, 416):
+        if response.status_code in (404, 412, 416):
             raise changed(self._request, response.status_code, headers)
         if response.status_code >= 300:
             raise ClientError(parsed, "GetObject")
@@ -214,3 +217,12 @@ class Ranges:
         if span.start != self.position:
             raise self._request.error(IntegrityError, "the server has begun to ignore Range")
         return span
+
+
+def _changed_error(error: PreconditionError) -> ClientError:
+    """No streaming error: s3transfer retries those, writing the new object over part of the old."""
+    reply = {
+        "Error": {"Code": "PreconditionFailed", "Message": str(error)},
+        "ResponseMetadata": {"HTTPStatusCode": 412},
+    }
+    return ClientError(reply, "GetObject")

@@ -9,12 +9,8 @@ import threading
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
-from botocore.exceptions import (
-    ClientError,
-    EndpointConnectionError,
-    FlexibleChecksumError,
-    ResponseStreamingError,
-)
+from botocore.exceptions import ClientError, EndpointConnectionError, FlexibleChecksumError
+from s3transfer import exceptions as transfer_errors
 from starlette.responses import Response
 
 from s3rdma import IntegrityError, RdmaUnavailableError
@@ -316,9 +312,24 @@ async def test_ranges_are_of_one_version(server, client, witness, key, condition
         await put(witness, key, noise(len(LARGE), seed=1))
     else:
         server.faults.handler = rewrite(has_token, {"etag": '"other"'})
-    with pytest.raises(ResponseStreamingError, match="changed while"):
+    with pytest.raises(ClientError, match=r"PreconditionFailed.*changed while"):
         await done(body.read())
     assert "if-match" in server.requests[-1].headers
+
+
+@pytest.mark.parametrize("replacement", [DATA, b""], ids=["shorter", "empty"])
+def test_managed_download_does_not_mix_versions(boto, witness, key, tmp_path, replacement):
+    witness.put_object(Bucket="bucket", Key=key, Body=LARGE)
+    pending = [replacement]
+
+    def replace(_):
+        if pending:
+            witness.put_object(Bucket="bucket", Key=key, Body=pending.pop())
+
+    # Later releases of s3transfer put their own error in place of PreconditionFailed.
+    with pytest.raises(getattr(transfer_errors, "S3DownloadFailedError", ClientError)):
+        boto.download_file("bucket", key, tmp_path / "out", Callback=replace)
+    assert not list(tmp_path.iterdir())
 
 
 @pytest.mark.parametrize("behaviour", ["declines", "declines-with-error", "unaware"])
