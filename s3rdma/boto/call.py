@@ -15,6 +15,7 @@ from typing import Any
 from botocore import exceptions
 from botocore.hooks import first_non_none_response
 
+from s3rdma.boto.reworded import Reworded, is_aiohttp
 from s3rdma.boto.runtime import Runtime, resolve
 from s3rdma.rdma.verdicts import Answer
 from s3rdma.s3 import xml
@@ -149,6 +150,8 @@ class Call:
             headers = attempt.response.headers
             for name in [name for name in headers if name.lower().startswith(_RDMA_HEADERS)]:
                 del headers[name]
+            if is_aiohttp(attempt.response.raw):
+                attempt.response.raw = Reworded(attempt.response)
             stage = copy.copy(self._endpoint)
             stage._event_emitter = _Replay(self.runtime, stage._event_emitter, attempt.response)
             result, _ = await resolve(

@@ -1,22 +1,26 @@
 """`Ranges` in the shape of each HTTP library's response, for botocore's own bodies to wrap."""
 
+import asyncio
 import io
+import json
 import sys
-from collections.abc import AsyncIterator, Iterator
+from collections.abc import AsyncIterator, Callable, Iterator
 from types import SimpleNamespace
 from typing import Any, Self
 
 from s3rdma.boto.ranges import Ranges
+from s3rdma.boto.reworded import is_aiohttp
 from s3rdma.boto.runtime import run_now
 
 _CHUNK_BYTES = 64 << 10
+_PEEK_BYTES = 1024
 
 
 def stream_like(original: Any, ranges: Ranges) -> Any:
     """What to put in place of `original`, the raw stream of the first range's response."""
     if hasattr(original, "aiter_raw"):
         return _like_httpx(original, ranges)
-    if hasattr(original, "raw_headers"):
+    if is_aiohttp(original):
         return _LikeAiohttp(original, ranges)
     return _LikeUrllib3(ranges)
 
@@ -51,7 +55,7 @@ class _LikeUrllib3(io.RawIOBase):
 
     def peek(self, size: int = 0) -> bytes:
         """Without it, `readline` goes byte by byte."""
-        return bytes(run_now(self._ranges.peek(1024)))
+        return bytes(run_now(self._ranges.peek(_PEEK_BYTES)))
 
     def stream(self, amt: int = _CHUNK_BYTES, decode_content: bool = False) -> Iterator[bytes]:
         while data := self.read(amt):
@@ -69,11 +73,13 @@ class _LikeUrllib3(io.RawIOBase):
 
 
 class _LikeAiohttp:
-    """A ClientResponse, and its `content` too."""
+    """A ClientResponse. All that reads is defined here, since the original's body is empty."""
 
     def __init__(self, original: Any, ranges: Ranges) -> None:
+        self.content = _LikeStreamReader(ranges)
         self._original = original
         self._ranges = ranges
+        self._whole: bytes | None = None
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self._original, name)
@@ -85,12 +91,42 @@ class _LikeAiohttp:
         self.close()
 
     @property
-    def content(self) -> Self:
-        return self
-
-    @property
     def closed(self) -> bool:
         return self.at_eof()
+
+    def at_eof(self) -> bool:
+        return self.content.at_eof()
+
+    async def read(self) -> bytes:
+        if self._whole is None:
+            self._whole = await self.content.read()
+        return self._whole
+
+    async def text(self, encoding: str | None = None, errors: str = "strict") -> str:
+        return (await self.read()).decode(encoding or self._original.charset or "utf-8", errors)
+
+    async def json(
+        self,
+        *,
+        encoding: str | None = None,
+        loads: Callable[[str], Any] = json.loads,
+        content_type: str | None = None,
+    ) -> Any:
+        return loads(await self.text(encoding))
+
+    def close(self) -> None:
+        run_now(self._ranges.close())  # aiohttp closes without waiting.
+
+    release = close
+
+
+class _LikeStreamReader:
+    def __init__(self, ranges: Ranges) -> None:
+        self._ranges = ranges
+
+    async def __aiter__(self) -> AsyncIterator[bytes]:
+        while line := await self.readline():
+            yield line
 
     def at_eof(self) -> bool:
         return not self._ranges.remaining
@@ -101,6 +137,18 @@ class _LikeAiohttp:
     async def readany(self) -> bytes:
         return await self.read(_CHUNK_BYTES)
 
+    async def readexactly(self, n: int) -> bytes:
+        data = await self._ranges.read(n)
+        if len(data) < n:
+            raise asyncio.IncompleteReadError(data, n)
+        return data
+
+    async def readline(self) -> bytes:
+        line = bytearray()
+        while not line.endswith(b"\n") and (ahead := bytes(await self._ranges.peek(_PEEK_BYTES))):
+            line += await self.read(ahead.find(b"\n") + 1 or len(ahead))
+        return bytes(line)
+
     async def iter_chunked(self, n: int) -> AsyncIterator[bytes]:
         while data := await self.read(n):
             yield data
@@ -108,10 +156,9 @@ class _LikeAiohttp:
     def iter_any(self) -> AsyncIterator[bytes]:
         return self.iter_chunked(_CHUNK_BYTES)
 
-    def close(self) -> None:
-        run_now(self._ranges.close())  # aiohttp closes without waiting.
-
-    release = close
+    async def iter_chunks(self) -> AsyncIterator[tuple[bytes, bool]]:
+        async for data in self.iter_any():
+            yield data, False
 
 
 def _like_httpx(original: Any, ranges: Ranges) -> Any:

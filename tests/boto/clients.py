@@ -7,6 +7,7 @@ from contextlib import asynccontextmanager, suppress
 
 import aiobotocore.session
 import boto3
+import pytest
 from aiobotocore.config import AioConfig
 from botocore.config import Config
 
@@ -43,9 +44,7 @@ async def open_client(flavour, server, verify=None, **config):
         client.close()
         return
     if flavour == "httpx":
-        from aiobotocore.httpxsession import HttpxSession
-
-        config["http_session_cls"] = HttpxSession
+        config["http_session_cls"] = pytest.importorskip("aiobotocore.httpxsession").HttpxSession
     config = AioConfig(**{"signature_version": "s3v4", **config})
     opening = session("aio").create_client("s3", config=config, **connection(server, verify))
     async with opening as client:

@@ -2,6 +2,7 @@
 
 import gc
 import io
+import json
 import os
 import tracemalloc
 
@@ -166,7 +167,9 @@ def test_streaming_body_has_all_its_manners(boto, witness, key):
 
         first, room = body(), bytearray(RANGE)
         first.set_socket_timeout(5)
-        seen = [first.read(0), first.read(9), first.readinto(room), room, first.tell()]
+        seen = [first.read(0), first.read(9), first.tell()]
+        if hasattr(first, "readinto"):  # botocore 1.36 has none.
+            seen += [first.readinto(room), room]
         seen += [first.readable(), first.read(RANGE), first.read(1 << 30), first.read(1)]
         seen += [list(body()), list(body().iter_lines()), body().readlines()]
         seen.append(io.TextIOWrapper(body()).read())
@@ -190,6 +193,30 @@ async def test_asynchronous_body_has_all_its_manners(client, key):
         head = await body.read(10)
         assert (body.tell(), body.readable()) == (10, True)
         assert head + b"".join([chunk async for chunk in body.iter_chunks(70_000)]) == LARGE
+    assert stats(client).http_bytes == 0
+
+
+@pytest.mark.parametrize("flavour", ["aiohttp"])
+async def test_aiohttp_response_under_a_body_has_the_data(server, client, key):
+    text = json.dumps(["é" * 99] * (RANGE // 200), indent=0, ensure_ascii=False)
+    await put(client, key, text.encode(), ContentType="application/json")
+
+    async def manners(client):
+        async def response():
+            body = (await client.get_object(Bucket="bucket", Key=key))["Body"]
+            return getattr(body, "raw_stream", body)  # In aiobotocore 2 the body is a proxy for it.
+
+        whole, content = await response(), (await response()).content
+        return [
+            (whole.status, whole.content_length, whole.headers.get("Content-Range")),
+            (await whole.text(), await whole.json()),
+            (await content.readline(), await content.readexactly(5)),
+            [line async for line in content],
+            b"".join([chunk async for chunk, _ in (await response()).content.iter_chunks()]),
+        ]
+
+    async with open_client("aiohttp", server) as stock:
+        assert await manners(client) == await manners(stock)
     assert stats(client).http_bytes == 0
 
 

@@ -66,6 +66,12 @@ def drop_expect(request, **_):
     request.headers.pop("Expect", None)
 
 
+def drop_length_of_chunks(request, **_):
+    """botocore 1.36.0 sends ContentLength beside its chunks, which is not valid HTTP."""
+    if "Transfer-Encoding" in request.headers:
+        del request.headers["Content-Length"]
+
+
 def md5(data):
     return base64.b64encode(hashlib.md5(data).digest()).decode()
 
@@ -154,6 +160,7 @@ async def test_results_and_errors_are_equal(
     server.behaviour = behaviour
     parts = [noise(PART), SMALL] if behaviour == "noobaa" else [LARGE]
     async with open_client(flavour, server, certificates[0], retries=NO_RETRIES) as client:
+        client.meta.events.register("before-sign.s3", drop_length_of_chunks)
         if flavour == "httpx":  # It does not wait for 100 Continue, and races with a refusal.
             client.meta.events.register("before-send.s3", drop_expect)
         case = flavour, scheme, behaviour == "noobaa"  # The others differ only over tokens.
