@@ -54,6 +54,7 @@ class Proposal:
     def __init__(self, engine: Engine, call: Call, job: Job, cargo: Cargo) -> None:
         self.attempt = Attempt(None)
         self.headers = call.headers  # As signed, but for the token.
+        self.in_doubt = False  # A request that got no answer may have taken effect all the same.
         self._engine, self._call, self._job, self._cargo = engine, call, job, cargo
 
     async def negotiate(self, creation_headers: Mapping[str, str] | None = None) -> Verdict:
@@ -99,6 +100,7 @@ class Proposal:
             settled = attempt is None or attempt.answer.settled
             window.close(settled=settled)
             if not settled:
+                self.in_doubt = True
                 self._cargo.spoil()
         return self.attempt.answer
 

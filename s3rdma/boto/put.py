@@ -15,7 +15,7 @@ from s3rdma.boto.errands import Errands
 from s3rdma.boto.negotiating import Proposal
 from s3rdma.boto.payload import Payload
 from s3rdma.boto.uploads import Uploads
-from s3rdma.errors import ResponseError, TransportError
+from s3rdma.errors import OutcomeUnknownError, ResponseError, TransportError
 from s3rdma.models import Fallback
 from s3rdma.rdma.negotiation import Job, repair_headers
 from s3rdma.rdma.verdicts import Action, Operation, Verdict
@@ -42,6 +42,14 @@ class Put:
             result = await self._send(obstacle)
         finally:
             self._payload.release()
+        if self._proposal.in_doubt and result[0].status_code == 412:
+            # boto's error would blame another writer for an object that may be ours, and empty.
+            raise OutcomeUnknownError(
+                "a reply was lost, and then the condition failed, perhaps on this very write",
+                operation=self._call.operation,
+                bucket=self._call.bucket,
+                key=self._call.key,
+            )
         if (
             self._job.operation is Operation.PART
             and self._negotiator.provider

@@ -13,7 +13,7 @@ from botocore.exceptions import ClientError, EndpointConnectionError, FlexibleCh
 from s3transfer import exceptions as transfer_errors
 from starlette.responses import Response
 
-from s3rdma import IntegrityError, RdmaUnavailableError
+from s3rdma import IntegrityError, OutcomeUnknownError, RdmaUnavailableError
 from s3rdma.boto import accelerate, stats
 from s3rdma.testing import Server
 from tests.boto.clients import (
@@ -191,6 +191,19 @@ async def test_repair_suits_a_server_that_wants_etags_unquoted(server, client, w
     server.faults.handler = refuse(is_quoted, 412, "PreconditionFailed")
     await put(client, key, DATA, IfNoneMatch="*")
     assert await read(witness, key) == DATA
+
+
+@pytest.mark.parametrize("behaviour", ["accepts", "unaware"])
+async def test_condition_that_fails_after_a_lost_reply_is_in_doubt(server, client, key, behaviour):
+    async def lose_reply(app, scope, receive, send):
+        await app(scope, receive, (lambda _: done(None)) if has_token(scope) else send)
+        if has_token(scope):
+            await Response(status_code=504)(scope, receive, send)
+
+    await put(client, "proof", DATA)
+    server.behaviour, server.faults.handler = behaviour, lose_reply
+    with pytest.raises(OutcomeUnknownError):
+        await put(client, key, DATA, IfNoneMatch="*")
 
 
 async def test_silent_success_is_confirmed(server, client, key):
