@@ -7,6 +7,7 @@ import mmap
 import os
 import sys
 import tempfile
+from collections import Counter
 from pathlib import Path
 
 import httpx
@@ -27,11 +28,13 @@ def resident_mebibytes():
 
 
 def counts(counter):
-    return ", ".join(f"{count:,} {name}" for name, count in counter.most_common())
+    return ", ".join(f"{count:,} {name}" for name, count in counter.most_common()) or "none"
 
 
 async def soak(rig, options, folder):
-    descriptors_before = len(open_descriptors())
+    async with rig.server.client() as client:
+        await client.list_buckets()  # By now the server's thread has opened its event loop.
+    before = Counter(open_descriptors())
     print(f"seed {options.seed}, {options.transport} transport; the server shares this process")
     print("operations  descriptors  resident MiB")
     async with rig.witness, Model(rig, options.seed, folder) as model:
@@ -48,17 +51,19 @@ async def soak(rig, options, folder):
     await until(lambda: not rig.faults.busy)
     await asyncio.sleep(1)  # For the server to close its ends.
     gc.collect()
-    descriptors, files = len(open_descriptors()), len(list(folder.iterdir()))
+    after, files = Counter(open_descriptors()), len(list(folder.iterdir()))
 
     print(f"outcomes: {counts(model.outcomes)}")
     print(f"faults: {counts(model.chaos.injected)}")
     stats = model.client.stats
     print(f"moved: {stats.rdma_bytes >> 20:,} MiB by shm, {stats.http_bytes >> 20:,} MiB by HTTP")
-    print(f"descriptors: {descriptors_before} before, {descriptors} after")
+    print(
+        f"descriptors: {before.total()} before, {after.total()} after; new: {counts(after - before)}"
+    )
     print(f"resident memory: {resident_mebibytes()} MiB after closing")
     print(f"temporary files: {files}")
     print(f"open uploads: {left_open}, and {untold} empty ones whose id never reached the client")
-    return descriptors <= descriptors_before and not files and not left_open
+    return after <= before and not files and not left_open
 
 
 def main():
