@@ -57,9 +57,7 @@ async def soak(rig, options, folder):
     print(f"faults: {counts(model.chaos.injected)}")
     stats = model.client.stats
     print(f"moved: {stats.rdma_bytes >> 20:,} MiB by shm, {stats.http_bytes >> 20:,} MiB by HTTP")
-    print(
-        f"descriptors: {before.total()} before, {after.total()} after; new: {counts(after - before)}"
-    )
+    print(f"descriptors: {after.total()} after closing; left open: {counts(after - before)}")
     print(f"resident memory: {resident_mebibytes()} MiB after closing")
     print(f"temporary files: {files}")
     print(f"open uploads: {left_open}, and {untold} empty ones whose id never reached the client")
