@@ -58,9 +58,8 @@ class Backlog:
                 if self._failure is None:
                     await upload()
             except BaseException as error:
-                self._fail(
-                    error
-                )  # Before the turn passes on, or the next upload would leave a gap.
+                # Before the turn passes on, or the next upload would leave a gap.
+                self._fail(error)
                 raise
 
     def _on_done(self, nbytes: int, task: asyncio.Task[None]) -> None:

@@ -1,10 +1,11 @@
 """Shortening and removing a file, in an order that leaves a prefix of it at every moment."""
 
 from collections.abc import Sequence
+from itertools import count, takewhile
 
 from s3rdma.client import Client
 from s3rdma.errors import OutcomeUnknownError, PermissionDeniedError
-from s3rdma.files.segments import Headers, Segment, find_object, list_segments, pin
+from s3rdma.files.segments import Headers, Segment, find_object, list_segments, pin, segment_key
 from s3rdma.s3.headers import access_headers, bare_etag
 
 _DELETED_SINGLY = 8
@@ -67,12 +68,14 @@ async def remove_replaced_segments(
 ) -> None:
     """Delete the segmented file that the object `key` hides.
 
-    That is the unbroken run from segment 0: `app.log.1` and `report.2024` are files of their own.
+    That is the unbroken run from segment 0, named as a writer names it: `app.log.1`, `report.2024`
+    and the `backup.tar.000` that `split` makes are files of their own.
     """
     access = access_headers(headers or {})
     try:
         found = await list_segments(client, bucket, key, access)
     except PermissionDeniedError:
         return  # Writing one object must not need the right to list.
-    keys = [segment.key for index, segment in enumerate(found) if segment.number == index]
+    stored = {segment.key for segment in found}
+    keys = list(takewhile(stored.__contains__, (segment_key(key, n) for n in count())))
     await client.delete_many(bucket, keys[::-1], headers=access)

@@ -105,6 +105,14 @@ async def test_it_replaces_a_segmented_file_and_spares_lookalikes(store):
     assert await store.sizes() == {"f": 3, "f.2024": 1, "log": 3, "log.1": 1}
 
 
+@pytest.mark.parametrize("others", [["f.000", "f.001"], ["f.1", "f.01"], ["f.00", "f.1"]])
+async def test_it_spares_numbers_that_no_writer_made(store, others):
+    await store.put(dict.fromkeys(others, b"x"))
+    async with store.open("wb") as file:
+        await file.write(b"new")
+    assert await store.sizes() == {"f": 3, **dict.fromkeys(others, 1)}
+
+
 async def test_it_needs_no_right_to_list(store, tap):
     async def deny_listing(method, target, send):
         if "list-type" in target:
