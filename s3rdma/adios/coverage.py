@@ -19,6 +19,17 @@ def is_lost(name: str, listing: Listing, index: Index, record: Record | None) ->
     return bool(record) or not listing or any(at for _, at in index.starts(name))
 
 
+def find_restart(index: Index, record: Record | None, name: str) -> int | None:
+    """As `Index.restarts_at`, which cannot see it if all the earlier steps start at 0 too.
+
+    `record` must be one of the steps that are in md.0 now.
+    """
+    restart = index.restarts_at(name)
+    if restart is None and record and record.size(name):
+        return next((n for n, at in index.starts(name) if n >= record.steps and not at), None)
+    return restart
+
+
 def steps_not_stored(index: Index, listing: Listing, record: Record | None) -> list[int]:
     """The steps that come after all that the bucket has."""
     if record:

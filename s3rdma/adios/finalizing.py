@@ -27,12 +27,18 @@ async def finalize(
     check_confirmation("confirm", confirm)
     async with locked(path) as folder:
         sidecar = await in_thread(folder.read_sidecar)
+        record = sidecar.record if sidecar else None
+        is_current = record is not None and await in_thread(folder.is_described_by, record)
+        offloaded = record.files if record and is_current else {}
         async with connect(resolve_offloaded(folder.path, sidecar, options), options) as store:
             listing = await store.list_files()
             actions, warnings, deletes = [], [], []
             chosen: dict[MultipartUpload, list[ListedPart]] = {}
             for name, uploads in (await _uploads_by_file(store)).items():
                 upload, url = _newest(uploads), f"s3://{store.bucket}/{store.location.key(name)}"
+                if name in offloaded:  # `offload` never writes a single object.
+                    warnings.append(f"the upload of {url} is another writer's, and is left open")
+                    continue
                 listed = await store.client.list_parts(upload)
                 if not (parts := _usable(listed)):
                     warnings.append(f"the upload of {url} has no first part, and is left open")

@@ -8,6 +8,7 @@ from typing import Any
 from s3rdma._tasks import in_thread
 from s3rdma.adios.folder import INACTIVE_SIDECAR, INDEX, Folder, locked
 from s3rdma.adios.ownership import UNKNOWN_OWNER, check_ownership
+from s3rdma.adios.restoring import has_local_copy
 from s3rdma.adios.results import Plan, check_confirmation, is_confirmed
 from s3rdma.adios.settings import connect, is_named_by, resolve, resolve_offloaded
 from s3rdma.adios.sidecar import Sidecar
@@ -47,7 +48,7 @@ async def remove(
         async with connect(resolve_offloaded(path, sidecar, options), options) as store:
             listing = await store.list_files()
             warnings = await check_ownership(folder, sidecar, store, listing)
-            warnings += await in_thread(_only_copies, folder, sidecar, listing)
+            warnings += await _only_copies(folder, sidecar, store, listing)
             plan = await _plan(store, listing, warnings)
             # With no objects found, a wrong setting is likelier than a finished job.
             is_spent = bool(plan) or not await in_thread(folder.is_offloaded)
@@ -102,14 +103,15 @@ def _points_at(sidecar: Sidecar | None, store: Store) -> bool:
     return endpoint in (None, store.location.endpoint_url)
 
 
-def _only_copies(folder: Folder, sidecar: Sidecar | None, listing: Listing) -> list[str]:
-    sizes, record = folder.data_sizes(), sidecar.record if sidecar else None
-
-    def is_here(name: str) -> bool:
-        if record is None or name not in sizes:
-            return sizes.get(name, -1) >= listing[name].size
-        return folder.begins_with(name, record.files.get(name, ()))
-
-    if lost := [name for name in listing if not is_here(name)]:
+async def _only_copies(
+    folder: Folder, sidecar: Sidecar | None, store: Store, listing: Listing
+) -> list[str]:
+    sizes, record = await in_thread(folder.data_sizes), sidecar.record if sidecar else None
+    lost = [
+        name
+        for name in listing
+        if name not in sizes or not await has_local_copy(folder, store, listing, record, name)
+    ]
+    if lost:
         return [f"{folder.path} has no copy of {some_of(lost)}: that data will be lost for good"]
     return []

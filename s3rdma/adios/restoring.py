@@ -49,7 +49,12 @@ async def restore(
             for name in wanted:
                 check_available(store, listing, index, record, name)
             for name in sorted(names & local.keys(), key=in_order):
-                await _check_local(folder, store, listing, record, name)
+                if not await has_local_copy(folder, store, listing, record, name):
+                    raise DatasetError(
+                        f"{folder / name} exists, and differs from what was offloaded. It may hold "
+                        "steps that are nowhere else, so nothing was changed; move it out of the "
+                        "folder to restore"
+                    )
 
             for name in wanted:
                 pieces = record.files.get(name, ()) if record else ()
@@ -80,19 +85,15 @@ def check_available(
         raise IntegrityError(message, bucket=store.bucket, key=file.key)
 
 
-async def _check_local(
+async def has_local_copy(
     folder: Folder, store: Store, listing: Listing, record: Record | None, name: str
-) -> None:
-    """A data file that is here may stay if it has all that the bucket has, and perhaps more."""
+) -> bool:
+    """Whether a data file that is here has all that the bucket has, and perhaps more."""
     if record:
         pieces = list(record.files.get(name, ()))
     else:
         pieces = [await store.measure(s) for s in listing[name].readable] if name in listing else []
-    if not await in_thread(folder.begins_with, name, pieces):
-        raise DatasetError(
-            f"{folder / name} exists, and differs from what was offloaded. It may hold steps that "
-            "are nowhere else, so nothing was changed; move it out of the folder to restore"
-        )
+    return await in_thread(folder.begins_with, name, pieces)
 
 
 async def _download(

@@ -14,6 +14,7 @@ from typing import Any
 from s3rdma._arguments import check_integer
 from s3rdma._tasks import for_each, in_thread
 from s3rdma.adios.checking import REWRITTEN
+from s3rdma.adios.coverage import find_restart
 from s3rdma.adios.folder import INDEX, META_METADATA, METADATA, Folder, locked
 from s3rdma.adios.index import OPEN_FLAG_AT, Index
 from s3rdma.adios.ownership import check_ownership
@@ -45,8 +46,9 @@ async def truncate(
     check_confirmation("confirm", confirm)
     after_steps = check_integer("after_steps", after_steps, -sys.maxsize)
     async with locked(path) as folder:
-        local = await in_thread(_LocalCut, folder, after_steps, assume_closed)
         sidecar = await in_thread(folder.read_sidecar)
+        record = sidecar.record if sidecar else None
+        local = await in_thread(_LocalCut, folder, record, after_steps, assume_closed)
         if not (await in_thread(folder.is_offloaded) or options.get("bucket")):
             plan = Plan(location=None, actions=tuple(local.actions))
             if not is_confirmed(plan, confirm):
@@ -69,7 +71,9 @@ async def truncate(
 class _LocalCut:
     """Its methods block."""
 
-    def __init__(self, folder: Folder, after_steps: int, assume_closed: bool) -> None:
+    def __init__(
+        self, folder: Folder, record: Record | None, after_steps: int, assume_closed: bool
+    ) -> None:
         self._folder = folder
         self._snapshot = folder.snapshot()
         self.index = index = folder.read_closed_index(assume_closed)
@@ -83,7 +87,13 @@ class _LocalCut:
         if not self.kept:  # ADIOS2 crashes on an index that is only a header.
             ends = dict.fromkeys((INDEX, METADATA, META_METADATA), 0)
         sizes = {name: os.path.getsize(folder / name) for name in ends} | self.sizes
-        self._data = {n: at for n, at in self.offsets.items() if at < sizes.get(n, 0)}
+        self._data: dict[str, int] = {}
+        self._spent: list[str] = []
+        if record and not folder.is_described_by(record):
+            record = None
+        for name, at in self.offsets.items():
+            if name in self.sizes:
+                self._plan_data_file(name, at, record)
         self._metadata = {name: at for name, at in ends.items() if at < sizes[name]}
         self._closes = index.is_open and self.kept > 0
 
@@ -91,6 +101,7 @@ class _LocalCut:
         self.actions = [f"drop {runs_of(dropped, 'step')} of {count}"] if dropped else []
         for name, at in (self._data | self._metadata).items():
             self.actions.append(f"cut {folder / name} from {sizes[name]:,} to {at:,} bytes")
+        self.actions += [f"delete {folder / n}, which has only dropped steps" for n in self._spent]
         if self._closes:
             self.actions.append(f"mark {folder.path} as closed")
 
@@ -102,12 +113,34 @@ class _LocalCut:
         self.check_unchanged()
         for name, size in self._data.items():
             self._folder.cut(name, size)
+        for name in self._spent:
+            self._folder.delete(name)
+        self._folder.sync()
 
     def cut_metadata(self) -> None:
         for name, size in self._metadata.items():
             self._folder.cut(name, size)
         if self._closes:
             self._folder.patch(INDEX, OPEN_FLAG_AT, b"\0")
+
+    def _plan_data_file(self, name: str, offset: int, record: Record | None) -> None:
+        """After a restart, md.idx has offsets into two files of one name. Either may be here."""
+        restart = find_restart(self.index, record, name)
+        if restart is not None:
+            is_new = self._is_begun_anew(name, restart, record)
+            if is_new and self.kept <= restart:
+                self._spent.append(name)
+                return
+            if not is_new and self.kept >= restart:
+                return
+        if offset < self.sizes[name]:
+            self._data[name] = offset
+
+    def _is_begun_anew(self, name: str, restart: int, record: Record | None) -> bool:
+        """False if it cannot be proved, since to cut too little loses nothing."""
+        if record is None or record.steps > restart:
+            return False
+        return not self._folder.begins_with(name, record.files.get(name, ())[:1])
 
 
 def _offsets(index: Index, kept: int) -> Mapping[str, int]:

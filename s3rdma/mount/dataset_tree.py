@@ -11,7 +11,7 @@ from typing import Any
 
 from s3rdma._tasks import in_thread
 from s3rdma.adios.checking import REWRITTEN
-from s3rdma.adios.coverage import steps_not_stored
+from s3rdma.adios.coverage import find_restart, steps_not_stored
 from s3rdma.adios.folder import INACTIVE_SIDECAR, METADATA, SIDECAR, Folder
 from s3rdma.adios.reading import check_identity
 from s3rdma.adios.restoring import check_available
@@ -76,14 +76,15 @@ class DatasetTree:
         folder, record = self._folder, self._record
         index = await in_thread(folder.read_index)
         listing = await self._store.list_files()
+        is_current = record is not None and await in_thread(folder.is_described_by, record)
         for name in index.data_files:
-            if (step := index.restarts_at(name)) is not None:
+            if (step := find_restart(index, record if is_current else None, name)) is not None:
                 raise DatasetError(
                     f"{folder / name} was begun anew at step {step}, so it cannot be shown as one "
                     "file; was the dataset appended to without being restored?"
                 )
         stored = [n for n in sorted(index.data_files) if not await in_thread(self._find_local, n)]
-        if stored and record and not await in_thread(folder.is_described_by, record):
+        if stored and record and not is_current:
             raise DatasetError(f"{folder / METADATA} {REWRITTEN}")
         for name in stored:
             check_available(self._store, listing, index, record, name)

@@ -167,6 +167,37 @@ async def test_remove_in_the_wrong_place_keeps_the_sidecar(offloaded, client):
         await adios.remove("s3://bucket/", confirm=True, client=client)
 
 
+@pytest.mark.parametrize("kept", [2, STEPS])
+async def test_truncate_leaves_no_appended_data_to_pass_for_the_old(offloaded, client, kept):
+    write(offloaded, range(50, 70), "a")  # With no data.0, ADIOS2 starts a new one.
+    await adios.truncate(offloaded, kept, confirm=True, client=client)
+    assert not (offloaded / "data.0").exists()
+    await adios.restore(offloaded, client=client)
+    assert_reads(offloaded, range(kept))
+
+
+@pytest.mark.parametrize("kept", [2, STEPS, STEPS + 1])
+@pytest.mark.parametrize("has_sidecar", [True, False])
+async def test_a_new_data_files_offsets_do_not_cut_the_old(offloaded, client, kept, has_sidecar):
+    write(offloaded, range(50, 53), "a")
+    (offloaded / "data.0").unlink()
+    await adios.restore(offloaded, client=client)
+    if not has_sidecar:
+        await adios.remove(offloaded, confirm=True, client=client)
+    await adios.truncate(offloaded, kept, confirm=True)
+    await adios.truncate(offloaded, STEPS, confirm=True)
+    assert (offloaded / "data.0").stat().st_size > (min(kept, STEPS) - 1) * 8192  # Or it hangs.
+    assert_reads(offloaded, range(min(kept, STEPS)))
+
+
+async def test_remove_does_not_take_a_file_of_the_same_size_for_a_copy(sim, client, server):
+    data = await store_like_adios2(client, server.endpoint_url, sim, [8192])
+    for local, warnings in ((data, 0), (bytes(len(data)), 1)):
+        (sim / "data.0").write_bytes(local)
+        plan = await adios.remove(sim, confirm=False, client=client)
+        assert sum("lost for good" in warning for warning in plan.warnings) == warnings
+
+
 async def crash_in_single_mode(client, server, parts):
     """Four steps of 4 MiB, of which the upload has `parts`."""
     sim = write("sim.bp", range(4), cells=1 << 19)
@@ -215,3 +246,12 @@ async def test_finalize_leaves_what_it_cannot_use(client, server):
     plan = await adios.finalize(sim, confirm=True, client=client)
     assert "has no first part" in plan.warnings[0]
     assert len([upload async for upload in client.list_multipart_uploads(BUCKET)]) == 2
+
+
+async def test_finalize_puts_no_strangers_upload_over_offloaded_data(offloaded, client):
+    before = await objects(client)
+    upload = await client.create_multipart_upload(BUCKET, "sim.bp/data.0")
+    await client.upload_part(upload, 1, b"another run's")
+    plan = await adios.finalize(offloaded, confirm=True, replace=True, client=client)
+    assert await objects(client) == before
+    assert "is another writer's" in plan.warnings[0]

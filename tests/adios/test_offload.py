@@ -174,7 +174,6 @@ async def test_appending_without_restoring_loses_neither_half(client, steps):
     assert (contents(sim), await objects(client)) == (here, there)
 
     await adios.truncate(sim, steps, confirm=True, client=client)
-    (sim / "data.0").unlink()
     await adios.restore(sim, client=client)
     assert_reads(sim, range(steps))
 

@@ -47,8 +47,9 @@ async def test_new_metadata_is_not_laid_over_old_data(sim, client):
         await data_and_warnings(client)
 
 
-async def test_an_append_without_a_restore_is_refused(sim, client):
-    await adios.offload(sim, BUCKET, remove_local=True, client=client)
+@pytest.mark.parametrize("steps", [1, 12])
+async def test_an_append_without_a_restore_is_refused(sim, client, steps):
+    await adios.offload(write(sim, range(steps)), BUCKET, remove_local=True, client=client)
     write(sim, range(12, 30), "a")
-    with pytest.raises(adios.DatasetError, match="begun anew at step 12"):
+    with pytest.raises(adios.DatasetError, match=f"begun anew at step {steps},"):
         await data_and_warnings(client)
