@@ -33,7 +33,9 @@ class Payload:
         self._chunked = body if isinstance(body, AwsChunkedWrapper) else None
         self._source = body._raw if self._chunked else body
         self._length = _length_of(self._source)
-        self._start: int | None = None
+        self._is_file = hasattr(self._source, "read")
+        self._midway = bool(self._length and self._is_file and self._source.tell())
+        self._was_read = False
         self._lease: Lease | None = None
         self._checksum: dict[str, str] = {}
         self.view = memoryview(b"")
@@ -47,6 +49,8 @@ class Payload:
         codings = headers.get("content-encoding", "").count("aws-chunked")
         if not self._length:
             return "pass bytes, or a seekable binary file, as Body"
+        if self._midway:  # botocore sends the rest or the whole, as its signer and retries have it.
+            return "Body is not at its start; pass the bytes that you mean"
         if "content-md5" in headers:
             return "a server checks ContentMD5 only against a body; use ChecksumAlgorithm"
         if "x-amz-write-offset-bytes" in headers:
@@ -92,10 +96,10 @@ class Payload:
 
     def rewind(self) -> None:
         """Leave the body ready to be sent over HTTP."""
-        if self._start is not None:
+        if self._was_read:
             self.report_progress()
-            self._source.seek(self._start)
-            self._start = None
+            self._source.seek(0)
+            self._was_read = False
 
     def report_progress(self) -> None:
         """s3transfer mutes its callbacks and its bandwidth limit until a body is on the wire."""
@@ -110,8 +114,7 @@ class Payload:
 
     async def _load(self, fill: Callable[[], None]) -> None:
         def load() -> None:
-            if hasattr(self._source, "read"):
-                self._start = self._source.tell()
+            self._was_read = self._is_file
             fill()
             if self._chunked is not None:
                 checksum = self._chunked._checksum_cls()
@@ -124,15 +127,15 @@ class Payload:
             await self._call.runtime.offload(load)
 
     def _view_in_place(self) -> None:
-        if self._start is None:
+        if not self._is_file:
             self.view = memoryview(self._source)
         else:
             # Unlike `getbuffer`, this shares the bytes that the BytesIO was made from.
-            self.view = memoryview(self._source.getvalue())[self._start :]
+            self.view = memoryview(self._source.getvalue())
             self._source.seek(0, io.SEEK_END)
 
     def _copy(self) -> None:
-        if self._start is None:
+        if not self._is_file:
             self.view[:] = self._source
             return
         self.report_progress()

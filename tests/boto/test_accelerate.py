@@ -227,8 +227,7 @@ def test_files_streams_and_pipes_as_bodies(boto, witness, key, tmp_path):
 
     (tmp_path / "file").write_bytes(DATA)
     with open(tmp_path / "file", "rb") as file:
-        file.seek(10)
-        for body, expected in [(file, DATA[10:]), (Upper(b"abc"), b"ABC"), (bytearray(DATA), DATA)]:
+        for body, expected in [(file, DATA), (Upper(b"abc"), b"ABC"), (bytearray(DATA), DATA)]:
             boto.put_object(Bucket="bucket", Key=key, Body=body)
             assert witness.get_object(Bucket="bucket", Key=key)["Body"].read() == expected
         assert file.tell() == len(DATA)
@@ -239,6 +238,18 @@ def test_files_streams_and_pipes_as_bodies(boto, witness, key, tmp_path):
         boto.upload_fileobj(pipe, "bucket", key)
     assert witness.get_object(Bucket="bucket", Key=key)["Body"].read() == DATA
     assert stats(boto).http_bytes == 0
+
+
+def test_body_that_is_not_at_its_start_is_sent_as_boto_sends_it(server, key):
+    def stored(client):
+        body = io.BytesIO(DATA)
+        body.seek(10)
+        client.put_object(Bucket="bucket", Key=key, Body=body)
+        return client.get_object(Bucket="bucket", Key=key)["Body"].read()
+
+    client = blocking_client(server, request_checksum_calculation="when_required")
+    assert stored(client) == stored(accelerate(client, rdma="shm", rdma_threshold=1))
+    assert stats(client).fallbacks == {"http_only": 1}
 
 
 def test_https_verifies_and_takes_an_unseekable_body(certificates):
