@@ -3,6 +3,7 @@
 from typing import Any
 
 from s3rdma._tasks import in_thread
+from s3rdma._wording import count_of, runs_of, some_of
 from s3rdma.adios.coverage import is_lost, steps_in_pieces, steps_past_the_end
 from s3rdma.adios.folder import METADATA, Folder
 from s3rdma.adios.index import Index
@@ -10,7 +11,6 @@ from s3rdma.adios.results import Health
 from s3rdma.adios.settings import connect, resolve_offloaded
 from s3rdma.adios.sidecar import Record
 from s3rdma.adios.store import Listing, Store, absent_pieces
-from s3rdma.adios.wording import count_of, runs_of, some_of
 from s3rdma.files.segments import segment_key
 from s3rdma.transfer.local_files import PathLike
 

@@ -14,6 +14,7 @@ from typing import Any
 
 from s3rdma._arguments import check_callback
 from s3rdma._tasks import for_each, in_thread
+from s3rdma._wording import count_of, some_of
 from s3rdma.adios.folder import METADATA, Folder, in_order, locked
 from s3rdma.adios.index import Index
 from s3rdma.adios.results import (
@@ -27,7 +28,6 @@ from s3rdma.adios.results import (
 from s3rdma.adios.settings import connect, is_named_by, resolve
 from s3rdma.adios.sidecar import Piece, Record, Sidecar
 from s3rdma.adios.store import Listing, Store, absent_pieces, etag_of, everything_in
-from s3rdma.adios.wording import count_of, some_of
 from s3rdma.errors import IntegrityError, OutcomeUnknownError, PermissionDeniedError
 from s3rdma.files.segments import Segment, segment_key
 from s3rdma.transfer.local_files import PathLike

@@ -3,12 +3,12 @@
 from collections.abc import Collection
 
 from s3rdma._tasks import in_thread
+from s3rdma._wording import some_of
 from s3rdma.adios.folder import Folder
 from s3rdma.adios.results import DatasetError
 from s3rdma.adios.settings import is_named_by
 from s3rdma.adios.sidecar import Sidecar
 from s3rdma.adios.store import Listing, Store
-from s3rdma.adios.wording import some_of
 from s3rdma.files.segments import Segment
 
 UNKNOWN_OWNER = "no record says whose objects these are; another dataset may use the same prefix"

@@ -6,6 +6,7 @@ from typing import Any
 from s3rdma import files
 from s3rdma._arguments import check_callback
 from s3rdma._tasks import for_each, in_thread
+from s3rdma._wording import runs_of
 from s3rdma.adios.checking import REWRITTEN
 from s3rdma.adios.coverage import is_lost, steps_not_stored
 from s3rdma.adios.folder import METADATA, Folder, in_order, locked
@@ -14,7 +15,6 @@ from s3rdma.adios.results import DatasetError, Transfer
 from s3rdma.adios.settings import connect, resolve_offloaded
 from s3rdma.adios.sidecar import Piece, Record
 from s3rdma.adios.store import Listing, Store
-from s3rdma.adios.wording import runs_of
 from s3rdma.errors import IntegrityError
 from s3rdma.files.reader import FileReader
 from s3rdma.files.segments import segment_key

@@ -9,10 +9,10 @@ from dataclasses import dataclass, field
 
 from s3rdma._checksums import Checksum
 from s3rdma._tasks import for_each
+from s3rdma._wording import count_of
 from s3rdma.adios.folder import in_order
 from s3rdma.adios.results import Location
 from s3rdma.adios.sidecar import CHECKSUM, DATA_FILE, Piece, Record
-from s3rdma.adios.wording import count_of
 from s3rdma.client import Client
 from s3rdma.errors import NotFoundError, ResponseError
 from s3rdma.files.segments import Segment, describe_faults, pin, segment_key

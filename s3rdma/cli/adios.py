@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Exit, Option, Typer
 
+from s3rdma._wording import count_of
 from s3rdma.cli.adios_shared import (
     AssumeClosed,
     Bucket,
@@ -22,7 +23,7 @@ from s3rdma.cli.adios_shared import (
 )
 from s3rdma.cli.connection import Connection, is_s3_url, with_connection
 from s3rdma.cli.flags import AsJson, DryRun
-from s3rdma.cli.output import ExitCode, count_of, human_size, say, say_json
+from s3rdma.cli.output import ExitCode, human_size, say, say_json
 from s3rdma.cli.report import progress_bar
 from s3rdma.cli.running import run_to_completion
 

@@ -5,9 +5,10 @@ from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option
 
+from s3rdma._wording import count_of
 from s3rdma.cli.connection import Connection, S3Url, with_connection
 from s3rdma.cli.flags import AsJson, Recursive
-from s3rdma.cli.output import count_of, human_size, say, say_json
+from s3rdma.cli.output import human_size, say, say_json
 from s3rdma.cli.running import run_with_client
 from s3rdma.errors import NotFoundError
 from s3rdma.models import ListEntry

@@ -87,10 +87,6 @@ def human_size(size: float) -> str:
     return f"{size:,.1f} TiB"
 
 
-def count_of(number: int, noun: str) -> str:
-    return f"{number:,} {noun}" if number == 1 else f"{number:,} {noun}s"
-
-
 def abandon_stdout() -> ExitCode:
     """Its reader has gone, as after `| head`. Python would fail to flush it on exit, and say so."""
     os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

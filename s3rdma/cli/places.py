@@ -4,12 +4,11 @@ import os
 import re
 from dataclasses import dataclass
 
+from s3rdma._descriptors import find_descriptor
 from s3rdma.cli.connection import S3Url, is_s3_url
 from s3rdma.errors import InvalidArgumentError
 
 _ANY_URL = re.compile(r"[A-Za-z][A-Za-z0-9+.-]*://|s3:/")
-_DESCRIPTOR = re.compile(r"(?:/dev|(/proc/[0-9]+)(?:/task/[0-9]+)?)/fd/([0-9]+)")
-_MAX_LINKS = 40
 
 
 @dataclass(frozen=True, slots=True)
@@ -67,19 +66,7 @@ def _as_stream(path: str) -> Stream | None:
     """A download replaces its file, which would erase a log that the shell has opened for it."""
     if os.path.isdir(path):
         return None
-    if found := _find_descriptor(path):
+    if found := find_descriptor(path):
         os.stat(path)  # If it is closed now, its number may be a socket's later.
-        is_own = found[1] in (None, os.path.realpath("/proc/self"))
-        return Stream(path, int(found[2]) if is_own else None)
+        return Stream(path, found.number if found.is_own else None)
     return Stream(path) if os.path.exists(path) and not os.path.isfile(path) else None
-
-
-def _find_descriptor(path: str) -> re.Match[str] | None:
-    """Links are followed one by one, since the last leads on to the file behind the descriptor."""
-    for _ in range(_MAX_LINKS):
-        folder = os.path.realpath(os.path.dirname(path))
-        found = _DESCRIPTOR.fullmatch(os.path.join(folder, os.path.basename(path)))
-        if found or not os.path.islink(path):
-            return found
-        path = os.path.join(folder, os.readlink(path))
-    return None

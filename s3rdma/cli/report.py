@@ -9,7 +9,8 @@ from typing import Any, TextIO
 
 from typer import Exit
 
-from s3rdma.cli.output import ExitCode, complain, count_of, exit_code, human_size, say, say_json
+from s3rdma._wording import count_of
+from s3rdma.cli.output import ExitCode, complain, exit_code, human_size, say, say_json
 from s3rdma.cli.places import Job
 from s3rdma.models import Fallback, TransferResult
 

@@ -10,6 +10,7 @@ from contextlib import asynccontextmanager
 from typing import Any
 
 from s3rdma._tasks import in_thread
+from s3rdma._wording import runs_of
 from s3rdma.adios.checking import REWRITTEN
 from s3rdma.adios.coverage import find_restart, steps_not_stored
 from s3rdma.adios.folder import INACTIVE_SIDECAR, METADATA, SIDECAR, Folder
@@ -19,7 +20,6 @@ from s3rdma.adios.results import DatasetError
 from s3rdma.adios.settings import connect, resolve_offloaded
 from s3rdma.adios.sidecar import DATA_FILE, Record
 from s3rdma.adios.store import Store
-from s3rdma.adios.wording import runs_of
 from s3rdma.files.cache import PageCache
 from s3rdma.files.segments import Segment
 from s3rdma.mount.listing import Version, version_of

@@ -7,6 +7,7 @@ import stat
 from contextlib import suppress
 
 from s3rdma._checksums import Checksum
+from s3rdma._descriptors import find_descriptor
 from s3rdma.errors import IntegrityError, InvalidArgumentError, InvalidTypeError
 
 PathLike = str | os.PathLike[str]
@@ -69,6 +70,8 @@ class ReplacementFile:
             raise IsADirectoryError(errno.EISDIR, "a file's path is needed", self._path)
         if os.path.exists(self._path) and not os.path.isfile(self._path):
             raise InvalidArgumentError(f"{self._path} is not a regular file; use stream instead")
+        if find_descriptor(self._path):  # Replacing its file would erase, say, the shell's log.
+            raise InvalidArgumentError(f"{self._path} is an open descriptor; use stream instead")
         self._path = os.path.realpath(self._path)  # Replace what a link points to, not the link.
         temporary = os.path.join(os.path.dirname(self._path), f".s3rdma-{secrets.token_hex(8)}")
         try:

@@ -123,6 +123,18 @@ async def test_no_server(required):
                 await client.put("bucket", "key", bytes(MIB))
 
 
+async def test_a_download_does_not_replace_the_file_behind_a_descriptor(server, tmp_path):
+    (tmp_path / "log").write_text("so far")
+    async with server.client() as client:
+        await client.put("bucket", "line", b"more")
+        with (tmp_path / "log").open("a") as log:
+            (tmp_path / "link").symlink_to(f"/proc/self/fd/{log.fileno()}")
+            for path in (f"/dev/fd/{log.fileno()}", tmp_path / "link"):
+                with pytest.raises(InvalidArgumentError, match="open descriptor"):
+                    await client.download_file("bucket", "line", path)
+    assert (tmp_path / "log").read_text() == "so far"
+
+
 async def test_a_closed_client_says_so(server):
     async with server.client() as client:
         pass
