@@ -10,7 +10,7 @@ from benchmarks.contenders import MIB, Aiobotocore, Boto3, Crt, Floor, Obstore, 
 from benchmarks.harness import Entry, measure
 from benchmarks.nginx import Nginx
 from benchmarks.report import entries_table, spread, table
-from benchmarks.workloads import LargeGets, Puts, SmallGets
+from benchmarks.workloads import LARGE, LargeGets, Puts, SmallGets
 
 Target = tuple[str, str, str, str]
 _SHM = {"rdma": "shm", "require_rdma": True}
@@ -76,9 +76,16 @@ class Cases:
         tls = S3Rdma(self.nginx.tls_url, 1, verify=self.nginx.authority)
         variants = [
             floor,
+            Entry("s3rdma, into a bytearray", ours.contender, LargeGets(into_bytearray=True)),
+            Entry("s3rdma, part_size 256 MiB", S3Rdma(url, 1, part_size=LARGE), work),
             Entry("s3rdma, uvloop", ours.contender, work, uvloop=True),
             Entry("s3rdma, TLS", tls, LargeGets(1)),
             shm,
+            Entry(
+                "s3rdma, shm, part_size 64 MiB",
+                S3Rdma(self.embedded_url, 1, part_size=64 * MIB, **_SHM),
+                work,
+            ),
         ]
         peers = [
             Entry(f"{name}, {label}", kind(url, 1, ranges), LargeGets(2))

@@ -3,6 +3,7 @@ payload unless a case asks for it. The imports are local so that memory is each 
 
 import asyncio
 import io
+import mmap
 import socket
 from collections.abc import Awaitable, Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -27,7 +28,8 @@ class Contender:
         raise NotImplementedError
 
     async def new_buffer(self, stack: AsyncExitStack, size: int) -> memoryview:
-        return memoryview(bytearray(size))
+        """Page-aligned: on some processors the kernel's copy is far slower into a bytearray."""
+        return memoryview(mmap.mmap(-1, size, access=mmap.ACCESS_COPY))
 
     def spans(self, view: memoryview) -> list[tuple[int, memoryview]]:
         step = len(view) // self.ranges

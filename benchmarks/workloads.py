@@ -84,10 +84,15 @@ class SmallGets:
 @dataclass
 class LargeGets:
     requests: int = 4
+    into_bytearray: bool = False
     size = LARGE
 
     async def prepare(self, client: Any, stack: AsyncExitStack) -> None:
-        self.client, self.view = client, await client.new_buffer(stack, LARGE)
+        self.client = client
+        if self.into_bytearray:
+            self.view = memoryview(bytearray(LARGE))
+        else:
+            self.view = await client.new_buffer(stack, LARGE)
 
     async def run(self) -> None:
         await drive(self.client.get_into, [("bench", "large", self.view)] * self.requests, 1)

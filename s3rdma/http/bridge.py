@@ -63,6 +63,8 @@ class _Pieces(httpx.AsyncByteStream):
 
 
 class _HttpxReply:
+    is_drained = False  # httpx keeps a connection only once its stream has been read past the end.
+
     def __init__(self, response: httpx.Response) -> None:
         self.status = response.status_code
         self.headers = dict(response.headers.items())

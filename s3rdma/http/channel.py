@@ -11,6 +11,8 @@ from typing import cast
 
 import httpx
 
+from s3rdma.http.landing import BulkLanding, Landing
+
 _INBOX_BYTES = 64 << 10
 # One send holds the loop for as long as the kernel copies.
 _SLICE_BYTES = 4 << 20
@@ -33,8 +35,7 @@ class Channel(asyncio.BufferedProtocol):
         self._socket = sock
         self._loop = asyncio.get_running_loop()
         self._transport: asyncio.Transport
-        self._target: memoryview | None = None
-        self._filled = 0
+        self._landing: Landing | None = None
         self._reading = self._writing = True
         self._waiter: asyncio.Future[None] | None = None
         self._timer: asyncio.TimerHandle | None = None
@@ -46,17 +47,17 @@ class Channel(asyncio.BufferedProtocol):
         self._transport.set_write_buffer_limits(0)
 
     def get_buffer(self, sizehint: int) -> memoryview:
-        if self._target is not None:
-            return self._target[self._filled :]
+        if self._landing is not None:
+            return self._landing.room()
         return self._inbox_view[self.end :]
 
     def buffer_updated(self, nbytes: int) -> None:
-        if self._target is not None:
-            self._filled += nbytes
-            if self._filled < len(self._target):
+        if self._landing is not None:
+            self._landing.advance(nbytes)
+            if self._landing.missing:
                 self._last_progress = self._loop.time()
                 return
-            self._target = None
+            self._landing = None
         else:
             self.end += nbytes
             if self.end == _INBOX_BYTES and self._reading:
@@ -95,15 +96,23 @@ class Channel(asyncio.BufferedProtocol):
         if not self.closed:
             self._transport.write(data)
 
+    def write_soon(self, data: bytes) -> None:
+        """On the loop's next turn, with other channels' writes: in a row they cost less."""
+        self._loop.call_soon(self.write, data)
+
     def send_some(self, data: memoryview, offset: int) -> int:
         """Send what can go now from `offset`, and return the count. Call only when `flushed`."""
         # Past the transport, which on Python 3.11 copies whatever the kernel does not take.
-        try:
-            return self._socket.send(data[offset : offset + _SLICE_BYTES])
-        except OSError:
+        with data[offset : offset + _SLICE_BYTES] as piece:
+            try:
+                sent = self._socket.send(piece)
+            except OSError:
+                sent = 0
+            if sent == len(piece):
+                return sent
             # One byte has the transport watch for room, or report the failure.
-            self._transport.write(bytes(data[offset : offset + 1]))
-            return 1
+            self._transport.write(bytes(piece[sent : sent + 1]))
+            return sent + 1
 
     def take(self, count: int) -> memoryview:
         """Remove up to `count` bytes from the inbox. They are valid until the next wait."""
@@ -117,16 +126,18 @@ class Channel(asyncio.BufferedProtocol):
     async def receive_into(self, view: memoryview, patience: float | None) -> int:
         """Fill `view`. The count is less only if the channel closed or stalled: see `error`."""
         waiting = self.take(len(view))
-        self._filled = len(waiting)
-        view[: self._filled] = waiting
-        if self._filled < len(view):
-            self._target = view
-            try:
-                while self._target is not None and not self.closed:
-                    await self.wait(patience)
-            finally:
-                self._target = None
-        return self._filled
+        filled = len(waiting)
+        view[:filled] = waiting
+        if filled == len(view):
+            return filled
+        self._landing = landing = self._new_landing(view, filled)
+        try:
+            while landing.missing and not self.closed:
+                await self.wait(patience)
+        finally:
+            self._landing = None
+            landing.stop_batching()
+        return landing.filled
 
     def wait(self, patience: float | None) -> asyncio.Future[None]:
         """Resolves at the next event. After `patience` seconds with none, the channel closes."""
@@ -146,6 +157,11 @@ class Channel(asyncio.BufferedProtocol):
             self._reading = True
             self._transport.resume_reading()
 
+    def _new_landing(self, view: memoryview, filled: int) -> Landing:
+        if BulkLanding.suits(len(view) - filled):
+            return BulkLanding(view, filled, self._socket)
+        return Landing(view, filled)
+
     def _set_timer(self, when: float) -> None:
         if self._timer is not None:
             self._timer.cancel()
@@ -158,7 +174,8 @@ class Channel(asyncio.BufferedProtocol):
         now = self._loop.time()
         # The kernel takes megabytes at once, and says nothing while a slow link drains them.
         before, self._unacknowledged = self._unacknowledged, _send_queue_size(self._socket)
-        if before != self._unacknowledged:
+        held_back = self._landing is not None and self._landing.stop_batching()
+        if held_back or before != self._unacknowledged:
             self._last_progress = now
         if now < self._last_progress + self._patience:
             self._set_timer(now + self._patience / _STALL_CHECKS)

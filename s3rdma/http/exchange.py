@@ -43,7 +43,7 @@ class Exchange:
                 channel.write(head)
                 self._sent_whole = await self._send_stream(body, chunked)
             elif len(body) <= _INLINE_BODY_BYTES:
-                channel.write(head + body)
+                channel.write_soon(head + body)
                 self._sent_whole = True
             else:
                 channel.write(head)
@@ -57,6 +57,10 @@ class Exchange:
             self.close()
             raise
 
+    @property
+    def is_drained(self) -> bool:
+        return self._unread == 0
+
     async def readinto(self, view: memoryview) -> int:
         if self._pool is None:
             raise httpx.ReadError("the response is closed")
@@ -65,6 +69,9 @@ class Exchange:
         if self._unread == 0 or not view:
             return 0
         channel = self._channel
+        if self._unread == len(view) <= channel.end - channel.start:  # It came with the head.
+            view[:], self._unread = channel.take(len(view)), 0
+            return len(view)
         with view[: self._unread] as wanted:
             count = await channel.receive_into(wanted, self._timeouts.read)
         if self._unread is not None:
@@ -108,7 +115,7 @@ class Exchange:
                     return False
                 if channel.flushed:
                     sent += channel.send_some(view, sent)
-                    if channel.flushed:
+                    if channel.flushed and sent < len(view):
                         await asyncio.sleep(0)  # A fast peer must not starve the loop.
                 else:
                     await channel.wait(self._timeouts.write)

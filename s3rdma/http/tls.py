@@ -9,6 +9,7 @@ import ssl
 
 from s3rdma._buffers import anonymous_memory
 from s3rdma.http.channel import Channel
+from s3rdma.http.landing import Landing
 
 # Encrypting or decrypting this much holds the loop for a fraction of a millisecond.
 _SLICE_BYTES = 256 << 10
@@ -60,6 +61,9 @@ class TlsChannel(Channel):
             self._decrypt()
         if not self._peer_ended:
             super().resume_reading()
+
+    def _new_landing(self, view: memoryview, filled: int) -> Landing:
+        return Landing(view, filled)
 
     def _on_peer_ended(self) -> None:
         """The channel closes once all that arrived before has been decrypted."""

@@ -45,6 +45,10 @@ class Reply(Protocol):
     status: int
     headers: dict[str, str]
 
+    @property
+    def is_drained(self) -> bool:
+        """Whether the body is known to have ended, with no need to read on and see."""
+
     async def readinto(self, view: memoryview) -> int:
         """Fill `view`, and return the count. It is less only at the body's end, or before an
         error that the next call raises."""

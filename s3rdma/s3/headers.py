@@ -32,6 +32,8 @@ def build_headers(
 ) -> dict[str, str]:
     """Check and merge a call's header arguments. `if_match="x"` becomes `if-match: x`."""
     pairs = [(name.replace("_", "-"), value) for name, value in named.items() if value is not None]
+    if not pairs and extra is None and metadata is None:
+        return {}
     for argument, prefix, mapping in (
         ("headers", "", extra),
         ("metadata", METADATA_PREFIX, metadata),

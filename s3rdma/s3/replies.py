@@ -69,8 +69,7 @@ async def read_response(request: Request, reply: Reply, root: str | None = None)
 
 async def read_body(reply: Reply, limit: int) -> bytes:
     """The body, or enough of it to show that it is over `limit`."""
-    if reply.headers.get("content-length") == "0":
-        await reply.readinto(memoryview(bytearray(1)))
+    if reply.is_drained:
         return b""
     body = bytearray()
     piece = memoryview(bytearray(16 << 10))

@@ -68,7 +68,7 @@ async def read_into(reader: Reader, view: memoryview, length: int | None) -> Tra
 
 async def _read_rest(reader: Reader, position: int, memory: CallerMemory) -> None:
     await for_each(
-        reader.ranges_from(position),
+        reader.long_ranges_from(position),
         lambda span: reader.read(*span, memory.at(span[0] - reader.start)),
         at_once=reader.engine.options.max_concurrency,
     )

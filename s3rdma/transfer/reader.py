@@ -1,5 +1,6 @@
 """Reading ranges of one version of an object."""
 
+import math
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
@@ -33,6 +34,7 @@ from s3rdma.transfer.version import SizeUnknownError, Version, changed
 
 # A server that ignores Range sends everything before each range again.
 _MAX_SKIPPED_BYTES = 64 << 20
+_MAX_PARTS_IN_A_RANGE = 4
 _NO_LIMIT = 1 << 63
 
 
@@ -79,9 +81,21 @@ class Reader:
     def first_stop(self) -> int:
         return min(self.stop, self.start + min(self.engine.options.part_size, self.capacity))
 
-    def ranges_from(self, start: int) -> Iterator[tuple[int, int]]:
-        step = self.engine.options.part_size
+    def ranges_from(self, start: int, parts: int = 1) -> Iterator[tuple[int, int]]:
+        step = parts * self.engine.options.part_size
         return ((at, min(at + step, self.stop)) for at in range(start, self.stop, step))
+
+    def long_ranges_from(self, start: int) -> Iterator[tuple[int, int]]:
+        """For memory that is there already: as few requests as still give every worker one.
+
+        A range stays one part long if it may go by RDMA, where servers limit its size, or if the
+        server gives each part's checksum.
+        """
+        options = self.engine.options
+        if self.engine.provider or (self._first_had_claim and self.whole_claim is None):
+            return self.ranges_from(start)
+        parts = math.ceil((self.stop - start) / (options.part_size * options.max_concurrency))
+        return self.ranges_from(start, min(parts, _MAX_PARTS_IN_A_RANGE))
 
     def result(self) -> TransferResult:
         tally, version = self._tally, self.version
@@ -206,7 +220,7 @@ class Reader:
         if received < count:
             self._advance(piece, received)
             await _discard(reply, 1)  # Raises the cause.
-        if not spare:
+        if not spare and not reply.is_drained:
             with suppress(httpx.TransportError):  # All that was asked for is here.
                 if await reply.readinto(memoryview(bytearray(1))):
                     raise self._refuse(piece, reply, "the reply is longer than its range")
