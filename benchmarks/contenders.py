@@ -18,6 +18,11 @@ REGION = "us-east-1"
 MIB = 1 << 20
 
 
+def page_aligned(size: int) -> memoryview:
+    """On some processors the kernel copies far more slowly into a bytearray, on loopback only."""
+    return memoryview(mmap.mmap(-1, size, access=mmap.ACCESS_COPY))
+
+
 class Contender:
     """`ranges` is how many equal ranges `get_into` reads at once, where that is a choice."""
 
@@ -28,8 +33,7 @@ class Contender:
         raise NotImplementedError
 
     async def new_buffer(self, stack: AsyncExitStack, size: int) -> memoryview:
-        """Page-aligned: on some processors the kernel's copy is far slower into a bytearray."""
-        return memoryview(mmap.mmap(-1, size, access=mmap.ACCESS_COPY))
+        return page_aligned(size)
 
     def spans(self, view: memoryview) -> list[tuple[int, memoryview]]:
         step = len(view) // self.ranges

@@ -14,6 +14,7 @@ from pathlib import Path
 from typing import Any
 
 import s3rdma
+from benchmarks.contenders import page_aligned
 from s3rdma import files
 from s3rdma.http import DirectTransport
 
@@ -33,7 +34,7 @@ async def measure(root: Path, endpoint_url: str, repeats: int) -> dict[str, list
     """Seconds for each case. The cases take turns, after one round that is not counted."""
     chance = random.Random(0)
     segments = [chance.randbytes(SIZE // SEGMENTS) for _ in range(SEGMENTS)]
-    data, blank, buffer = b"".join(segments), bytes(SIZE), bytearray(SIZE)
+    data, blank, buffer = b"".join(segments), bytes(SIZE), page_aligned(SIZE)
     connect = partial(s3rdma.Client, endpoint_url, credentials=s3rdma.Credentials("a", "b"))
     try:
         _store(root / _BUCKET, data, segments)
@@ -47,26 +48,26 @@ async def measure(root: Path, endpoint_url: str, repeats: int) -> dict[str, list
             seconds: dict[str, list[float]] = {name: [] for name in cases}
             for _ in range(1 + repeats):
                 for name, read in cases.items():
-                    memoryview(buffer)[:] = blank
+                    buffer[:] = blank
                     started = time.perf_counter()
                     await read()
                     seconds[name].append(time.perf_counter() - started)
-                    if buffer != data:
+                    if bytes(buffer) != data:
                         raise AssertionError(f"{name}: the bytes read are not those stored")
     finally:
         shutil.rmtree(root / _BUCKET)
     return {name: times[1:] for name, times in seconds.items()}
 
 
-async def _read(client: s3rdma.Client, key: str, buffer: bytearray) -> None:
+async def _read(client: s3rdma.Client, key: str, buffer: memoryview) -> None:
     async with files.open(client, _BUCKET, key) as file:
         await file.readinto(buffer)
 
 
-async def _read_in_turn(client: s3rdma.Client, key: str, buffer: bytearray) -> None:
+async def _read_in_turn(client: s3rdma.Client, key: str, buffer: memoryview) -> None:
     async with files.open(client, _BUCKET, key) as file:
         for segment in file.segments:
-            await file.readinto(memoryview(buffer)[file.tell() :][: segment.size])
+            await file.readinto(buffer[file.tell() :][: segment.size])
 
 
 def _delayed() -> DirectTransport:
