@@ -4,7 +4,6 @@ import asyncio
 import os
 import ssl
 import tracemalloc
-from urllib.parse import urlsplit
 
 import httpx
 import pytest
@@ -12,7 +11,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from s3rdma.http import DirectTransport
-from s3rdma.http.wire import Origin, StaleConnectionError, Timeouts
+from s3rdma.http.wire import StaleConnectionError
+from tests.http.direct import fetch, send
 from tests.http.scripted import OK, replying, scripted
 from tests.support.data import MIB, noise
 
@@ -21,23 +21,6 @@ from tests.support.data import MIB, noise
 async def transport(certificates):
     async with DirectTransport(ssl_context=ssl.create_default_context(cafile=certificates[0])) as t:
         yield t
-
-
-def send(transport, server, body=b"", headers=None, patience=30):
-    url = urlsplit(server.url)
-    headers = {"host": url.netloc, "content-length": str(len(body)), **(headers or {})}
-    origin = Origin(url.scheme, url.hostname, url.port)
-    return transport.send(origin, "PUT", "/", headers, body, Timeouts(30, patience, patience))
-
-
-async def fetch(transport, server, view, body=b"", **options):
-    reply = await send(transport, server, body, **options)
-    try:
-        count = await reply.readinto(view)
-        await reply.readinto(memoryview(bytearray(1)))
-        return count
-    finally:
-        await reply.aclose()
 
 
 async def test_neither_direction_copies_the_body(transport):

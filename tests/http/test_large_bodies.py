@@ -1,0 +1,77 @@
+"""Large bodies are delivered in batches, and on some processors through a stage."""
+
+import asyncio
+import mmap
+
+import httpx
+import pytest
+
+from s3rdma.http import DirectTransport, staging
+from tests.http.direct import fetch, send
+from tests.http.scripted import OK, scripted
+from tests.support.data import MIB, noise
+
+SIZE = 6 * MIB + 123
+HEAD = b"HTTP/1.1 200 OK\r\nContent-Length: %d\r\n\r\n" % SIZE
+
+
+@pytest.fixture(params=[False, True], ids=["in place", "staged"])
+async def transport(request, monkeypatch):
+    stagings, room = [], staging.room
+    monkeypatch.setattr(staging, "_HAS_SLOW_COPY", request.param)
+    monkeypatch.setattr(staging, "room", lambda *span: stagings.append(span) or room(*span))
+    async with DirectTransport() as transport:
+        yield transport
+    assert bool(stagings) == request.param
+
+
+def like_a_bytearray(size):
+    return memoryview(mmap.mmap(-1, 16 + size))[16:]
+
+
+async def test_bodies_that_arrive_together_each_land_whole(transport):
+    bodies = [noise(SIZE + 8)[shift:][:SIZE] for shift in range(8)]
+    views = [like_a_bytearray(SIZE) for _ in bodies]
+
+    async def script(peer):
+        _, number = await peer.request()
+        body = bodies[int(number)]
+        await peer.send(HEAD, *(body[at : at + 700_001] for at in range(0, SIZE, 700_001)))
+
+    async with scripted(script) as server:
+        await asyncio.gather(
+            *(fetch(transport, server, view, b"%d" % number) for number, view in enumerate(views))
+        )
+    assert [bytes(view) == body for view, body in zip(views, bodies, strict=True)] == [True] * 8
+
+
+async def test_a_stalled_body_keeps_the_bytes_of_an_unfinished_batch(transport):
+    async def stall(peer):
+        await peer.request()
+        await peer.send(HEAD)
+        await asyncio.sleep(0.1)
+        await peer.send(noise(100_000))
+        await peer.until_closed()
+
+    view = like_a_bytearray(SIZE)
+    async with scripted(stall) as server:
+        reply = await send(transport, server, patience=1)
+        assert await reply.readinto(view) == 100_000
+        with pytest.raises(httpx.ReadTimeout):
+            await reply.readinto(view)
+        await reply.aclose()
+    assert view[:100_000] == noise(100_000)
+
+
+async def test_a_small_reply_after_a_large_one_is_not_held_back(transport):
+    async def script(peer):
+        await peer.request()
+        await peer.send(HEAD, noise(SIZE))
+        await peer.request()
+        await peer.send(OK)
+        await peer.until_closed()
+
+    async with scripted(script) as server:
+        assert await fetch(transport, server, like_a_bytearray(SIZE)) == SIZE
+        assert await fetch(transport, server, memoryview(bytearray(2)), patience=5) == 2
+        assert len(server.connections) == 1
