@@ -14,6 +14,8 @@ import httpx
 from s3rdma.http.landing import BulkLanding, Landing
 
 _INBOX_BYTES = 64 << 10
+# One read must not fill the inbox: each large reply would then pause reading, and resume it.
+_READ_BYTES = 60 << 10
 # One send holds the loop for as long as the kernel copies.
 _SLICE_BYTES = 4 << 20
 _STALL_CHECKS = 4
@@ -49,7 +51,7 @@ class Channel(asyncio.BufferedProtocol):
     def get_buffer(self, sizehint: int) -> memoryview:
         if self._landing is not None:
             return self._landing.room()
-        return self._inbox_view[self.end :]
+        return self._inbox_view[self.end : self.end + _READ_BYTES]
 
     def buffer_updated(self, nbytes: int) -> None:
         if self._landing is not None:
