@@ -51,7 +51,8 @@ async def put_parts(client, count):
 
 
 async def gather_calls(client, count):
-    await asyncio.gather(*(client.head("bucket", "parts") for _ in range(count)))
+    key = f"{KEY_COUNTS[0]}/000000"
+    await asyncio.gather(*(client.head("bucket", key) for _ in range(count)))
 
 
 JOBS = [
