@@ -54,9 +54,12 @@ def _round_trip(url: str, source: Path, copy: Path, limit: int, rdma: str) -> in
 
 
 def import_seconds(repeats: int) -> dict[str, list[float]]:
+    """The first round is not counted: it compiles, as pip does for all but an editable install."""
     seconds: dict[str, list[float]] = {name: [] for name in IMPORTS}
-    for _ in range(repeats):
-        for name, statement in IMPORTS.items():
-            program = f"from time import perf_counter as t; s = t(); {statement}; print(t() - s)"
-            seconds[name].append(float(subprocess.check_output([sys.executable, "-c", program])))
-    return seconds
+    with tempfile.TemporaryDirectory() as bytecode:
+        python = [sys.executable, "-E", "-X", f"pycache_prefix={bytecode}", "-c"]
+        for _ in range(1 + repeats):
+            for name, line in IMPORTS.items():
+                program = f"from time import perf_counter as t; s = t(); {line}; print(t() - s)"
+                seconds[name].append(float(subprocess.check_output([*python, program])))
+    return {name: times[1:] for name, times in seconds.items()}
