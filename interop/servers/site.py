@@ -129,7 +129,9 @@ class Site:
         addresses = []
         for process in self._processes:
             with suppress(psutil.Error):
-                sockets = psutil.Process(process.pid).net_connections("tcp")
+                parent = psutil.Process(process.pid)  # It may be a wrapper, as `node` often is.
+                family = [parent, *parent.children(recursive=True)]
+                sockets = [s for member in family for s in member.net_connections("tcp")]
                 addresses += [s.laddr for s in sockets if s.status == psutil.CONN_LISTEN]
         for address in addresses:
             if not ipaddress.ip_address(address.ip).is_loopback:
