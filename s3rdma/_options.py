@@ -21,6 +21,13 @@ MIN_PART_SIZE = 5 << 20
 MAX_PART_SIZE = 5 << 30
 MAX_PARTS = 10_000
 
+_RANGES = {
+    "rdma_threshold": (0, None),
+    "part_size": (MIN_PART_SIZE, MAX_PART_SIZE),
+    "max_concurrency": (1, None),
+    "max_attempts": (1, None),
+}
+
 
 @runtime_checkable
 class BotoCredentials(Protocol):
@@ -58,11 +65,12 @@ class Options:
         check_choice("addressing_style", self.addressing_style, (*get_args(AddressingStyle), None))
         check_choice("rdma", self.rdma, get_args(RdmaMode))
         check_choice("checksum", self.checksum, (*get_args(ChecksumName), None))
-        check_integer("rdma_threshold", self.rdma_threshold)
-        check_integer("part_size", self.part_size, MIN_PART_SIZE, MAX_PART_SIZE)
-        check_integer("max_concurrency", self.max_concurrency, 1)
-        check_integer("max_attempts", self.max_attempts, 1)
-        check_integer("memory_limit, which must hold a part,", self.memory_limit, self.part_size)
+        for name, (least, most) in _RANGES.items():
+            # Kept as an int: NumPy's integers would overflow, and find their way into results.
+            object.__setattr__(self, name, check_integer(name, getattr(self, name), least, most))
+        name = "memory_limit, which must hold a part,"
+        limit = check_integer(name, self.memory_limit, self.part_size)
+        object.__setattr__(self, "memory_limit", limit)
         _check_seconds("connect_timeout", self.connect_timeout)
         _check_seconds("read_timeout", self.read_timeout)
         if not isinstance(self.credentials, Credentials | BotoCredentials | None):

@@ -61,6 +61,13 @@ async def test_put_takes_every_kind_of_source(server, client, source, size):
     assert await client.get("bucket", "key") == DATA[:size]
 
 
+async def test_options_may_be_numpy_integers(server):
+    async with server.client(part_size=np.int32(PART), max_concurrency=np.int8(4)) as client:
+        assert type((await client.put("bucket", "key", DATA)).size) is int
+        with pytest.raises(s3rdma.InvalidRangeError):
+            await client.get("bucket", "key", offset=1 << 32)
+
+
 async def test_length_is_counted_in_bytes(client, tmp_path):
     values, back = np.arange(300_000, dtype="f8").reshape(-1, 3), np.empty((100_000, 3))
     assert (await client.put("bucket", "key", values)).size == values.nbytes
