@@ -77,7 +77,7 @@ class Place(NamedTuple):
         return f"{self.port.id}, {self.gid}"
 
 
-def named_devices(settings: RdmaSettings) -> list[str]:
+def _named_devices(settings: RdmaSettings) -> list[str]:
     names = settings.device or os.environ.get("S3RDMA_DEVICE", "")
     return [name.strip() for name in names.split(",") if name.strip()]
 
@@ -88,7 +88,7 @@ def usable_places(
     """All that the settings allow. With none, the error tells what ruled out the last."""
     if not ports:
         raise RdmaUnavailableError(NO_DEVICE)
-    if names := named_devices(settings):
+    if names := _named_devices(settings):
         # A device that is named is tried whatever its maker: its driver has the last word.
         ports = _keep(
             [port for name in names for port in ports if port.id.device == name],
@@ -142,7 +142,7 @@ def listening_place(
             f"rc_address {source} is not on {_ids([place.port for place in places])}; correct it"
         )
     # A server dials only where a request came from, so another address must be meant outright.
-    is_meant = named_devices(settings) or settings.port or settings.gid_index is not None
+    is_meant = _named_devices(settings) or settings.port or settings.gid_index is not None
     if place.gid.address is None or not (is_meant or source.is_loopback):
         raise RdmaUnavailableError(
             f"the endpoint is reached from {source}, which is not on {place.port.id}; use the "

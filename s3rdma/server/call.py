@@ -20,7 +20,7 @@ from s3rdma.server.refusal import Refusal
 from s3rdma.server.store.objects import ObjectStore
 
 T = TypeVar("T")
-MAX_PAGE_ENTRIES = 1000
+_MAX_PAGE_ENTRIES = 1000
 
 
 @dataclass(frozen=True, slots=True)
@@ -44,7 +44,7 @@ class Call:
 
     def page(self, entries: Iterator[T], size_parameter: str) -> tuple[list[T], int, bool]:
         """A listing's next entries, the page size, and whether more follow."""
-        size = min(self.number(size_parameter, MAX_PAGE_ENTRIES), MAX_PAGE_ENTRIES)
+        size = min(self.number(size_parameter, _MAX_PAGE_ENTRIES), _MAX_PAGE_ENTRIES)
         taken = list(itertools.islice(entries, size + 1))
         return taken[:size], size, 0 < size < len(taken)
 

@@ -16,7 +16,6 @@ _STATUSES = {
     "NoSuchKey": 404,
     "NoSuchUpload": 404,
     "NoSuchVersion": 404,
-    "BucketAlreadyOwnedByYou": 409,
     "BucketNotEmpty": 409,
     "PreconditionFailed": 412,
     "InvalidRange": 416,

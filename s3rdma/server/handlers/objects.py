@@ -41,7 +41,7 @@ def attributes(headers: Mapping[str, str]) -> dict[str, str]:
     return {"content-type": "binary/octet-stream", **kept}
 
 
-def checksum_headers(record: Record) -> dict[str, str]:
+def _checksum_headers(record: Record) -> dict[str, str]:
     return {HEADERS[name]: value for name, value in record.checksums.items()}
 
 
@@ -60,7 +60,7 @@ def decline_upload(call: Call) -> None:
 
 def stored(call: Call, record: Record) -> Response:
     report = call.offer.report(200, record.size) if call.offer.accepted else {}
-    return Response(headers={"etag": record.etag, **checksum_headers(record), **report})
+    return Response(headers={"etag": record.etag, **_checksum_headers(record), **report})
 
 
 def _find(call: Call, bucket: str, key: str, version_id: str | None) -> Record:
@@ -120,7 +120,7 @@ def _describe(call: Call, record: Record, span: tuple[int, int] | None) -> dict[
     if span is not None:
         headers["content-range"] = f"bytes {span[0]}-{span[1] - 1}/{record.size}"
     if call.headers.get("x-amz-checksum-mode") == "ENABLED" and span in (None, (0, record.size)):
-        headers |= checksum_headers(record)
+        headers |= _checksum_headers(record)
         for value in record.checksums.values():
             headers["x-amz-checksum-type"] = "COMPOSITE" if _is_composite(value) else "FULL_OBJECT"
     return headers
