@@ -96,7 +96,8 @@ class Store:
     async def measure(self, segment: Segment) -> Piece:
         """Read an object back."""
         checksum, size = Checksum(CHECKSUM), 0
-        async with self.client.stream(self.bucket, segment.key, if_match=pin(segment)) as chunks:
+        reading = self.client.stream(self.bucket, segment.key, if_match=pin(segment.etag))
+        async with reading as chunks:
             async for chunk in chunks:
                 await checksums.feed(checksum, chunk)
                 size += len(chunk)

@@ -37,7 +37,7 @@ async def _shorten(
     etag = segment.etag and bare_etag(segment.etag)  # Ceph takes no quotes on a PUT.
     try:
         async with client.stream(
-            bucket, key, 0, size, if_match=pin(segment), headers=access
+            bucket, key, 0, size, if_match=pin(segment.etag), headers=access
         ) as old:
             await client.put(bucket, key, old, if_match=etag, headers=headers)
     except OutcomeUnknownError:

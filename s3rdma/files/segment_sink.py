@@ -89,7 +89,7 @@ class SegmentSink(Sink):
             stored = await find_object(target.client, target.bucket, key, target.access)
             if stored is None:
                 raise
-            if stored.size == len(data) and await self._holds(key, pin(stored), data):
+            if stored.size == len(data) and await self._holds(key, pin(stored.etag), data):
                 return TransferResult(size=len(data))
             raise AlreadyExistsError(
                 error.message, operation=error.operation, bucket=target.bucket, key=key

@@ -24,9 +24,9 @@ class Segment:
     etag: str | None
 
 
-def pin(segment: Segment) -> str | None:
+def pin(etag: str | None) -> str | None:
     """The `if_match` that holds a read to this version. A weak ETag would never pass."""
-    return None if (segment.etag or "").startswith("W/") else segment.etag
+    return None if (etag or "").startswith("W/") else etag
 
 
 def segment_key(key: str, number: int) -> str:

@@ -85,7 +85,7 @@ class Source:
                 view,
                 start,
                 len(view),
-                if_match=pin(segment),
+                if_match=pin(segment.etag),
                 headers=self._headers,
             )
         except PreconditionError as error:

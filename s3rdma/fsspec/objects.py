@@ -16,10 +16,11 @@ from s3rdma._arguments import check_choice
 from s3rdma._buffers import Buffer
 from s3rdma._tasks import in_thread
 from s3rdma.errors import InvalidArgumentError, InvalidRangeError, NotFoundError
+from s3rdma.fsspec import remote
 from s3rdma.fsspec.base import on_client_loop
 from s3rdma.fsspec.directories import Directories
 from s3rdma.fsspec.plans import Paths, as_list, as_paths
-from s3rdma.fsspec.tree import is_file
+from s3rdma.fsspec.tree import describe, is_file
 
 Limits = Iterable[int | None] | int | None
 
@@ -40,14 +41,16 @@ class Objects(Directories):
         **kwargs: Any,
     ) -> bytes:
         bucket, key = self._locate(path)
-        headers, start, etag = self._read_headers(kwargs), start or 0, None
+        headers, start = self._read_headers(kwargs), start or 0
         if start < 0 or (end or 0) < 0:
             found = await self._client.head(bucket, key, version_id=version_id, headers=headers)
-            (start, end, _), etag = slice(start, end).indices(found.size), found.etag
+            start, end, _ = slice(start, end).indices(found.size)
+            info = describe(bucket, found)
+            return await remote.read(self._client, info, version_id, headers, start, end)
         length = None if end is None else max(0, end - start)
         try:
             return await self._client.get(
-                bucket, key, start, length, version_id=version_id, if_match=etag, headers=headers
+                bucket, key, start, length, version_id=version_id, headers=headers
             )
         except InvalidRangeError:
             return b""

@@ -6,6 +6,7 @@ from s3rdma._buffers import Buffer
 from s3rdma.client import Client
 from s3rdma.errors import AlreadyExistsError, PreconditionError
 from s3rdma.files.object_sink import ObjectSink
+from s3rdma.files.segments import pin
 from s3rdma.files.sink import Target
 from s3rdma.files.writer import FileWriter
 from s3rdma.fsspec.tree import Info, Tree, split
@@ -27,9 +28,9 @@ async def read_into(
     bucket, key = split(info["name"])
     etag, length = info["ETag"], len(memoryview(view))
     result = await client.get_into(
-        bucket, key, view, start, length, version_id=version_id, if_match=etag, headers=headers
+        bucket, key, view, start, length, version_id=version_id, if_match=pin(etag), headers=headers
     )
-    # Some servers ignore If-Match.
+    # Some servers ignore If-Match, and a weak ETag is not sent.
     if result.size != length or (etag and result.etag and not same_etag(etag, result.etag)):
         message = "the object has changed since the file was opened; open it again"
         raise PreconditionError(message, operation="read", bucket=bucket, key=key)

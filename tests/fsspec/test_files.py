@@ -7,9 +7,11 @@ import time
 import zipfile
 
 import fsspec
+import httpx
 import pytest
 
 from s3rdma import InvalidArgumentError, PreconditionError
+from s3rdma.fsspec import S3RdmaFileSystem
 from tests.support.data import MIB, PART, noise, operations
 
 
@@ -78,6 +80,29 @@ def test_a_file_and_its_pickled_copy_never_mix_two_versions(fs, path):
         for stale in (file, pickle.loads(pickled)):
             with pytest.raises(PreconditionError):
                 stale.read()
+
+
+@pytest.mark.parametrize(
+    "read",
+    [lambda fs: fs.open("bucket/f").read(), lambda fs: fs.cat_file("bucket/f", -2)],
+    ids=["open", "negative start"],
+)
+def test_a_weak_etag_is_compared_and_not_sent(server, read):
+    etags = ['W/"a"', 'W/"a"', 'W/"a"', 'W/"b"']
+
+    def answer(request):
+        if "if-match" in request.headers:  # HTTP compares strongly here, so it cannot match.
+            return httpx.Response(412)
+        headers = {"etag": etags.pop(0), "content-range": "bytes 0-1/2", "content-length": "2"}
+        return httpx.Response(200, headers=headers, content=b"ab")
+
+    transport = httpx.MockTransport(answer)
+    fs = S3RdmaFileSystem(
+        endpoint_url=server.endpoint_url, rdma="off", transport=transport, skip_instance_cache=True
+    )
+    assert read(fs) == b"ab"
+    with pytest.raises(PreconditionError):
+        read(fs)
 
 
 @pytest.mark.parametrize("step", [1000, MIB, 3 * PART])
