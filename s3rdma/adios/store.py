@@ -15,9 +15,9 @@ from s3rdma.adios.results import Location
 from s3rdma.adios.sidecar import CHECKSUM, DATA_FILE, Piece, Record
 from s3rdma.client import Client
 from s3rdma.errors import NotFoundError, ResponseError
-from s3rdma.files.segments import Segment, describe_faults, pin, segment_key
+from s3rdma.files.segments import Segment, describe_faults, segment_key
 from s3rdma.models import MultipartUpload
-from s3rdma.s3.headers import bare_etag
+from s3rdma.s3.headers import bare_etag, pin
 from s3rdma.transfer import checksums
 
 _OBJECT_NAME = re.compile(rf"({DATA_FILE.pattern})(?:\.([0-9]+))?")

@@ -5,8 +5,8 @@ from itertools import count, takewhile
 
 from s3rdma.client import Client
 from s3rdma.errors import OutcomeUnknownError, PermissionDeniedError
-from s3rdma.files.segments import Headers, Segment, find_object, list_segments, pin, segment_key
-from s3rdma.s3.headers import access_headers, bare_etag
+from s3rdma.files.segments import Headers, Segment, find_object, list_segments, segment_key
+from s3rdma.s3.headers import access_headers, bare_etag, pin
 
 _DELETED_SINGLY = 8
 

@@ -12,9 +12,10 @@ from s3rdma.errors import (
 )
 from s3rdma.files.backlog import Backlog
 from s3rdma.files.removal import cut_segments, remove_file
-from s3rdma.files.segments import find_object, find_segments, pin, segment_key
+from s3rdma.files.segments import find_object, find_segments, segment_key
 from s3rdma.files.sink import Sink, Target
 from s3rdma.models import TransferResult
+from s3rdma.s3.headers import pin
 
 
 class SegmentSink(Sink):

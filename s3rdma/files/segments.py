@@ -24,11 +24,6 @@ class Segment:
     etag: str | None
 
 
-def pin(etag: str | None) -> str | None:
-    """The `if_match` that holds a read to this version. A weak ETag would never pass."""
-    return None if (etag or "").startswith("W/") else etag
-
-
 def segment_key(key: str, number: int) -> str:
     return f"{key}.{number}"
 

@@ -8,9 +8,9 @@ from typing import NamedTuple
 from s3rdma._tasks import for_each
 from s3rdma.client import Client
 from s3rdma.errors import PreconditionError
-from s3rdma.files.segments import Segment, discover, pin
+from s3rdma.files.segments import Segment, discover
 from s3rdma.files.stats import Traffic
-from s3rdma.s3.headers import same_etag
+from s3rdma.s3.headers import pin, same_etag
 
 
 class Piece(NamedTuple):

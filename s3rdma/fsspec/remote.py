@@ -6,11 +6,10 @@ from s3rdma._buffers import Buffer
 from s3rdma.client import Client
 from s3rdma.errors import AlreadyExistsError, PreconditionError
 from s3rdma.files.object_sink import ObjectSink
-from s3rdma.files.segments import pin
 from s3rdma.files.sink import Target
 from s3rdma.files.writer import FileWriter
 from s3rdma.fsspec.tree import Info, Tree, split
-from s3rdma.s3.headers import access_headers, same_etag
+from s3rdma.s3.headers import access_headers, pin, same_etag
 from s3rdma.transfer.spaces import unfilled_bytes
 
 _UPLOADING_BYTES = 64 << 20

@@ -97,6 +97,11 @@ def bare_etag(etag: str) -> str:
     return etag.strip().removeprefix("W/").strip('"')
 
 
+def pin(etag: str | None) -> str | None:
+    """The `if_match` that holds a read to this version. A weak ETag would never pass."""
+    return None if (etag or "").startswith("W/") else etag
+
+
 class ContentRange(NamedTuple):
     start: int
     stop: int

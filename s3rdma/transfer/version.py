@@ -9,6 +9,7 @@ from s3rdma.s3.headers import (
     may_match,
     parse_content_range,
     parse_count,
+    pin,
     same_etag,
 )
 from s3rdma.s3.request import Request
@@ -30,10 +31,8 @@ class Version:
         self._modified: str | None = None
 
     def condition(self) -> dict[str, str]:
-        # A weak ETag never passes If-Match.
-        if not self.etag or self.etag.startswith("W/") or not fits_a_header(self.etag):
-            return {}
-        return {"if-match": self.etag}
+        etag = pin(self.etag)
+        return {"if-match": etag} if etag and fits_a_header(etag) else {}
 
     def check(self, request: Request, status: int, headers: Mapping[str, str], size: int) -> None:
         """Adopt the first reply's version, and compare the others: rclone ignores conditions."""
