@@ -16,6 +16,9 @@ from s3rdma.errors import InvalidArgumentError
 
 T = TypeVar("T")
 
+# A signal that lands on another thread, or just before a wait, does not wake the main thread.
+SIGNAL_CHECK_SECONDS = 0.2
+
 
 async def wait_out(futures: Collection[asyncio.Future[Any]], grace: float | None = None) -> None:
     """Wait for the futures to end. A cancellation is held back until they have.

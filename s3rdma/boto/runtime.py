@@ -14,7 +14,7 @@ from concurrent.futures import Future, wait
 from contextlib import AbstractAsyncContextManager, asynccontextmanager
 from typing import Any, Protocol, TypeVar
 
-from s3rdma._tasks import in_thread, wait_out
+from s3rdma._tasks import SIGNAL_CHECK_SECONDS, in_thread, wait_out
 
 T = TypeVar("T")
 Work = Coroutine[Any, Any, T]
@@ -107,7 +107,7 @@ def _run_beyond_signals(work: Work[T], grace: float | None) -> T:
         try:
             if not claim.locked():
                 _start_thread(run)
-            wait([outcome], None if deadline is None else deadline - time.monotonic())
+            wait([outcome], SIGNAL_CHECK_SECONDS)
         except BaseException as error:
             if interruption is None and grace is not None:
                 deadline = time.monotonic() + grace

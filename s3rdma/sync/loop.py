@@ -13,13 +13,11 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import AbstractAsyncContextManager, contextmanager, suppress
 from typing import Any, Generic, TypeVar
 
-from s3rdma._tasks import wait_out
+from s3rdma._tasks import SIGNAL_CHECK_SECONDS, wait_out
 from s3rdma.errors import InvalidArgumentError
 
 T = TypeVar("T")
 
-# A signal that lands on another thread does not wake the main one from a lock.
-_SIGNAL_CHECK_SECONDS = 0.2
 _CLOSED = "the client is closed; use it inside `with`"
 
 # Never collected: a forked child shares its parent's selector, and closing it would deafen both.
@@ -110,7 +108,7 @@ class LoopThread:
         call = _Call(stay_inside)
         try:
             self._submit(call)
-            while not (ready.wait(_SIGNAL_CHECK_SECONDS) or call.ended):
+            while not (ready.wait(SIGNAL_CHECK_SECONDS) or call.ended):
                 pass
             if entered:
                 yield entered.pop()
@@ -215,7 +213,7 @@ class _Call(Generic[T]):
 
     def wait(self) -> None:
         while not self.ended:
-            self._running.acquire(timeout=_SIGNAL_CHECK_SECONDS)
+            self._running.acquire(timeout=SIGNAL_CHECK_SECONDS)
 
     def result(self) -> T:
         # Dropped, so that an error's traceback does not hold the error in a cycle.

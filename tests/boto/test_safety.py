@@ -4,7 +4,6 @@ import asyncio
 import logging
 import os
 import re
-import signal
 import threading
 from concurrent.futures import ThreadPoolExecutor
 
@@ -28,9 +27,9 @@ from tests.boto.clients import (
     tokens,
 )
 from tests.support.data import PART, noise, operations
+from tests.support.interrupts import CtrlC
 
 DATA, LARGE = noise(5000), noise(3 * RANGE)
-MAIN = threading.main_thread().ident
 PROBE = ["CreateMultipartUpload", "UploadPart", "AbortMultipartUpload"]
 
 
@@ -86,16 +85,12 @@ class Stall:
 
 async def interrupted(server, flavour, work, *, answer=False):
     """Ctrl-C a blocking call, or cancel a task, while the server holds its token."""
+    ctrl_c = CtrlC()
     if flavour == "boto3":
         expected, task = KeyboardInterrupt, None
-        stall = Stall(server, lambda: signal.pthread_kill(MAIN, signal.SIGUSR1))
-
-        def on_signal(*_):
-            if answer:
-                stall.go.set()
-            raise KeyboardInterrupt
-
-        previous = signal.signal(signal.SIGUSR1, on_signal)
+        stall = Stall(server, ctrl_c.press)
+        if answer:
+            ctrl_c.on_interrupt = stall.go.set
     else:
         expected, task = asyncio.CancelledError, asyncio.create_task(work)
 
@@ -106,14 +101,12 @@ async def interrupted(server, flavour, work, *, answer=False):
 
         stall = Stall(server, lambda: task.get_loop().call_soon_threadsafe(cancel))
     try:
-        with pytest.raises(expected):
+        with ctrl_c, pytest.raises(expected):
             await (task or work)
         return is_open(stall.token)
     finally:
         stall.go.set()
         server.faults.handler = None
-        if task is None:
-            signal.signal(signal.SIGUSR1, previous)
 
 
 async def test_first_put_is_probed_and_goes_by_rdma(server, client, witness, key):
