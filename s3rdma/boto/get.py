@@ -30,7 +30,7 @@ class Get:
         self._here, self._engine, self._counts, self._call = here, engine, counts, call
         self._negotiator = engine.negotiator
         self._step = step
-        self._version = Version()
+        self._version = Version(call.arguments.get("VersionId"))
         self._range = call.headers.get("range")
         # A negative start counts from the end.
         self._start, self._length = _parse_range(self._range)

@@ -26,10 +26,11 @@ async def read_into(
     """Fill `view` from the version that `info` describes, or raise."""
     bucket, key = split(info["name"])
     etag, length = info["ETag"], len(memoryview(view))
+    if_match = pin(etag, version_id)
     result = await client.get_into(
-        bucket, key, view, start, length, version_id=version_id, if_match=pin(etag), headers=headers
+        bucket, key, view, start, length, version_id=version_id, if_match=if_match, headers=headers
     )
-    # Some servers ignore If-Match, and a weak ETag is not sent.
+    # Some servers ignore If-Match, and it is not always sent.
     if result.size != length or (etag and result.etag and not same_etag(etag, result.etag)):
         message = "the object has changed since the file was opened; open it again"
         raise PreconditionError(message, operation="read", bucket=bucket, key=key)

@@ -97,9 +97,14 @@ def bare_etag(etag: str) -> str:
     return etag.strip().removeprefix("W/").strip('"')
 
 
-def pin(etag: str | None) -> str | None:
-    """The `if_match` that holds a read to this version. A weak ETag would never pass."""
-    return None if (etag or "").startswith("W/") else etag
+def pin(etag: str | None, version_id: str | None = None) -> str | None:
+    """The `if_match` that holds a read to this version. A weak ETag would never pass.
+
+    A version that is asked for by its id cannot change, unless that id is "null". It needs no
+    condition, and SeaweedFS 4.18 would test one against the latest version.
+    """
+    is_fixed = version_id not in (None, "null")
+    return None if is_fixed or (etag or "").startswith("W/") else etag
 
 
 class ContentRange(NamedTuple):

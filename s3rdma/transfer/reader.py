@@ -67,7 +67,7 @@ class Reader:
         progress: Progress | None,
     ) -> None:
         self.engine = engine
-        self.version = Version()
+        self.version = Version(version_id)
         self.start = check_integer("offset", offset, 0, _NO_LIMIT // 4)
         self.stop = _NO_LIMIT if length is None else self.start + check_integer("length", length)
         self.capacity = _NO_LIMIT

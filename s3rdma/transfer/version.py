@@ -22,16 +22,17 @@ class SizeUnknownError(Exception):
 class Version:
     """The version that the first reply came from. `size` is -1 until then."""
 
-    __slots__ = ("_modified", "etag", "size", "version_id")
+    __slots__ = ("_asked_id", "_modified", "etag", "size", "version_id")
 
-    def __init__(self) -> None:
+    def __init__(self, asked_id: str | None) -> None:
+        self._asked_id = asked_id
         self.size = -1
         self.etag: str | None = None
         self.version_id: str | None = None
         self._modified: str | None = None
 
     def condition(self) -> dict[str, str]:
-        etag = pin(self.etag)
+        etag = pin(self.etag, self._asked_id)
         return {"if-match": etag} if etag and fits_a_header(etag) else {}
 
     def check(self, request: Request, status: int, headers: Mapping[str, str], size: int) -> None:

@@ -89,7 +89,7 @@ class Call:
             headers = _merged(self.headers, changes)
             path, query = scope["raw_path"].decode(), encode_query(list(self.query.items()))
             self._injector.signer.sign(self.method, path, query, headers, now=time.time())
-            scope = {**scope, "headers": _encoded(headers)}
+            scope = {**scope, "headers": _encoded(headers), "query_string": query.encode()}
         unread = [{"type": "http.request", "body": received if body is None else body}]
         reply, pieces = Reply(), []
 
