@@ -6,7 +6,7 @@ import os
 import secrets
 import ssl
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import boto3
@@ -84,8 +84,12 @@ class Scratch:
             doomed = [{"Key": key} for key in reversed(self.keys())]
         for name in doomed:
             self.boto.delete_object(Bucket=self.bucket, **name)
-        # On rclone an aborted upload leaves its folder behind.
+        self._remove_folders()
+
+    def _remove_folders(self):
+        """Servers that keep keys in folders leave the empty ones behind."""
         for folder in self._list("list_objects_v2", "CommonPrefixes", Delimiter="/"):
+            replace(self, prefix=folder["Prefix"])._remove_folders()
             self.boto.delete_object(Bucket=self.bucket, Key=folder["Prefix"])
 
     def _is_versioned(self):

@@ -47,15 +47,18 @@ _NO_VERSIONS = Limit(
     "test_versions_are_copied",
     "test_versions_are_deleted",
 )
-_NO_DOTS = Limit("refuses keys with a . or .. segment", ResponseError, *_keys("dot", "dot dot"))
+_FOLDS_DOTS = Limit("resolves . and .. in a key", AssertionError, *_keys("dot", "dot dot"))
 _FOLDS_SLASHES = Limit("stores a//b as a/b", AssertionError, *_keys("empty segment"))
+_MERGES_METADATA = Limit(
+    "adds a copy's new metadata to the source's", AssertionError, "test_copy_with_new_metadata"
+)
 
 _NOOBAA = KnownServer(
     "noobaa",
     signature="NooBaa/",
     has_rdma=True,
     limits=(
-        _NO_DOTS,
+        Limit("refuses keys with a . or .. segment", ResponseError, *_keys("dot", "dot dot")),
         _FOLDS_SLASHES,
         Limit("does not keep Cache-Control", AssertionError, "test_extra_headers"),
     ),
@@ -77,15 +80,12 @@ _SEAWEEDFS = KnownServer(
     "seaweedfs",
     signature="SeaweedFS",
     limits=(
-        _NO_DOTS,
+        _FOLDS_DOTS,
         _FOLDS_SLASHES,
         Limit("stores a\\b as a/b", AssertionError, *_keys("backslash")),
         Limit("keeps no data under a key that ends in /", IntegrityError, *_keys("trailing slash")),
-        Limit(
-            "wants the parts' checksums to complete an upload, but does not list them",
-            ResponseError,
-            "test_another_client_completes[crc32c]",
-        ),
+        Limit("lists an aborted upload's parts as none, with no error", NO_ERROR, "test_abort"),
+        _MERGES_METADATA,
     ),
 )
 
@@ -93,8 +93,8 @@ _RCLONE = KnownServer(
     "rclone",  # It has no signature, for it calls itself AmazonS3.
     limits=(
         _NO_VERSIONS,
-        _NO_DOTS,
-        Limit("refuses keys with an empty segment", ResponseError, *_keys("empty segment")),
+        _FOLDS_DOTS,
+        _FOLDS_SLASHES,
         Limit("drops the / that ends a key", AssertionError, *_keys("trailing slash")),
         Limit(
             "ignores conditions on PutObject",
@@ -104,18 +104,14 @@ _RCLONE = KnownServer(
             "test_put_if_match_on_a_changed_object[small]",
             "test_put_if_match_on_a_changed_object[one PUT]",
         ),
-        Limit("cannot replace a part", ResponseError, "test_a_part_is_replaced"),
-        Limit("wants all the parts, numbered from 1 on", ResponseError, "test_part_numbers"),
         Limit("has no UploadPartCopy", ResponseError, "test_copy_in_parts"),
+        _MERGES_METADATA,
         Limit(
-            "adds a copy's new metadata to the source's",
-            AssertionError,
-            "test_copy_with_new_metadata",
-        ),
-        Limit(
-            "gives a multipart object one ETag on completion, and another afterwards",
-            AssertionError,
-            "test_the_result_has_the_etag[parts]",
+            "pages a listing of both keys and prefixes in a circle",
+            ResponseError,
+            "test_list_with_delimiter[1]",
+            "test_list_with_delimiter[2]",
+            "test_list_pages_of_names_that_need_encoding",
         ),
     ),
 )

@@ -33,8 +33,8 @@ class Recipe:
 RECIPES = {
     "ceph": Recipe(ceph.start, install.ceph),
     "embedded": Recipe(small.embedded),
-    "seaweedfs": Recipe(small.seaweedfs, install.from_pypi),
-    "rclone": Recipe(small.rclone, install.from_pypi),
+    "seaweedfs": Recipe(small.seaweedfs, install.from_conda_forge),
+    "rclone": Recipe(small.rclone, install.from_conda_forge),
     "moto": Recipe(small.moto, install.from_pypi),
     "noobaa-rdma-off": Recipe(partial(noobaa.start, rdma=False), noobaa.check),
     "noobaa-no-cuobject": Recipe(partial(noobaa.start, rdma=True), noobaa.check),

@@ -10,21 +10,27 @@ from interop.servers.site import StartError
 
 ROOT = Path(__file__).resolve().parents[2]
 CACHE = ROOT / ".cache" / "interop"
-BIN = CACHE / "venv" / "bin"
-_REQUIREMENTS = Path(__file__).with_name("requirements.txt")
+PYPI_BIN = CACHE / "venv" / "bin"
+CONDA_BIN = CACHE / "conda" / "bin"
+# Pinned, since interop/known.py lists the limits of these versions.
+# Flask is all that moto needs to serve S3. Its `server` extra is ten times as large.
+_PYPI_PACKAGES = ["moto[s3crc32c]==5.2.7", "flask", "flask-cors"]
+_CONDA_PACKAGES = ["seaweedfs==4.18", "rclone==1.73.3"]
 _CEPH_PACKAGES = ["radosgw", "ceph-mon", "ceph-osd"]
 
 
 def from_pypi():
     """Into an environment of their own, since moto's dependencies are not the project's."""
-    installed = BIN.parent / _REQUIREMENTS.name
-    wanted = _REQUIREMENTS.read_text()
-    if installed.exists() and installed.read_text() == wanted:
-        return
-    print(f"Installing SeaweedFS, rclone and moto in {BIN.parent.relative_to(ROOT)}", flush=True)
-    _run(sys.executable, "-m", "venv", "--clear", BIN.parent)
-    _run(BIN / "python", "-m", "pip", "install", "--requirement", _REQUIREMENTS)
-    installed.write_text(wanted)
+    create = [sys.executable, "-m", "venv", PYPI_BIN.parent]
+    install = [PYPI_BIN / "python", "-m", "pip", "install", *_PYPI_PACKAGES]
+    _build_once(PYPI_BIN.parent, _PYPI_PACKAGES, create, install)
+
+
+def from_conda_forge():
+    """Debian 12 has no SeaweedFS, and its rclone is older than `serve s3`."""
+    create = ["micromamba", "create", "--yes", "--prefix", CONDA_BIN.parent]
+    create += ["--override-channels", "--channel", "conda-forge", *_CONDA_PACKAGES]
+    _build_once(CONDA_BIN.parent, _CONDA_PACKAGES, create)
 
 
 def ceph():
@@ -39,6 +45,17 @@ def ceph():
     apt += ["--option", "DPkg::Lock::Timeout=120"]
     _run(*apt, "update")
     _run(*apt, "install", "--no-install-recommends", *_CEPH_PACKAGES)
+
+
+def _build_once(folder, packages, *commands):
+    record, wanted = folder / "installed.txt", " ".join(packages)
+    if record.exists() and record.read_text() == wanted:
+        return
+    print(f"Installing {wanted} in {folder.relative_to(ROOT)}", flush=True)
+    shutil.rmtree(folder, ignore_errors=True)
+    for command in commands:
+        _run(*command)
+    record.write_text(wanted)
 
 
 def _run(*command):

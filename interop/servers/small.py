@@ -5,7 +5,7 @@ import json
 import re
 import sys
 
-from interop.servers.install import BIN
+from interop.servers.install import CONDA_BIN, PYPI_BIN
 from interop.servers.site import ACCESS_KEY, HOST, SECRET_KEY, free_port
 
 
@@ -19,23 +19,23 @@ def embedded(site):
 
 
 def moto(site):
-    serve = [BIN / "moto_server", "--host", HOST]
+    serve = [PYPI_BIN / "moto_server", "--host", HOST]
     tls = ["--ssl-cert", site.certificate.chain, "--ssl-key", site.certificate.key]
     site.start(*serve, "--port", site.http_port)
     site.start(*serve, "--port", site.https_port, *tls)
-    return _version(site.run(BIN / "python", "-c", "import moto; print(moto.__version__)"))
+    return _version(site.run(PYPI_BIN / "python", "-c", "import moto; print(moto.__version__)"))
 
 
 def rclone(site):
     site.start(
-        *(BIN / "rclone", "serve", "s3", site.subfolder("data")),
+        *(CONDA_BIN / "rclone", "serve", "s3", site.subfolder("data")),
         f"--addr=http://{HOST}:{site.http_port}",
         f"--addr=tls://{HOST}:{site.https_port}",
         f"--cert={site.certificate.chain}",
         f"--key={site.certificate.key}",
         f"--auth-key={ACCESS_KEY},{SECRET_KEY}",
     )
-    return _version(site.run(BIN / "rclone", "version"))
+    return _version(site.run(CONDA_BIN / "rclone", "version"))
 
 
 def seaweedfs(site):
@@ -47,7 +47,7 @@ def seaweedfs(site):
     (site.folder / "s3.json").write_text(json.dumps({"identities": [identity]}))
     roles = ("master", "volume", "filer")
     site.start(
-        *(BIN / "weed", "server", "-s3", f"-ip={HOST}", "-master.telemetry=false"),
+        *(CONDA_BIN / "weed", "server", "-s3", f"-ip={HOST}", "-master.telemetry=false"),
         *(f"-{role}.{port}={free_port()}" for role in roles for port in ("port", "port.grpc")),
         f"-dir={site.subfolder('data')}",
         "-master.peers=none",
@@ -60,11 +60,10 @@ def seaweedfs(site):
         f"-s3.port.https={site.https_port}",
         f"-s3.port.grpc={free_port()}",
         "-s3.port.iceberg=0",
-        "-s3.port.lance=0",
         f"-s3.cert.file={site.certificate.chain}",
         f"-s3.key.file={site.certificate.key}",
     )
-    return _version(site.run(BIN / "weed", "version"))
+    return _version(site.run(CONDA_BIN / "weed", "version"))
 
 
 def _version(text):
