@@ -7,6 +7,7 @@ suspends, so `run_now` runs them to the end on the caller's thread, with no even
 import asyncio
 import contextvars
 import inspect
+import math
 import threading
 import time
 from collections.abc import AsyncIterator, Callable, Coroutine
@@ -102,12 +103,12 @@ def _run_beyond_signals(work: Work[T], grace: float | None) -> T:
                 outcome.set_exception(error)
 
     interruption: BaseException | None = None
-    deadline: float | None = None
-    while not outcome.done() and (deadline is None or time.monotonic() < deadline):
+    deadline = math.inf
+    while not outcome.done() and time.monotonic() < deadline:
         try:
             if not claim.locked():
                 _start_thread(run)
-            wait([outcome], SIGNAL_CHECK_SECONDS)
+            wait([outcome], min(SIGNAL_CHECK_SECONDS, deadline - time.monotonic()))
         except BaseException as error:
             if interruption is None and grace is not None:
                 deadline = time.monotonic() + grace
