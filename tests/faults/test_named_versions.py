@@ -6,13 +6,13 @@ from botocore.exceptions import ClientError
 from s3rdma import PreconditionError
 from s3rdma.boto import accelerate
 from s3rdma.fsspec import S3RdmaFileSystem
-from s3rdma.server.service import DEFAULT_CREDENTIALS
 from s3rdma.sync import SyncClient
-from s3rdma.testing import Server
 from tests.boto.clients import blocking_client
-from tests.faults.injector import GET, HEAD, Injector, error_reply
+from tests.faults.injector import GET, HEAD, error_reply
+from tests.faults.rig import direct_only
 from tests.support.data import MIB, PART, noise
 
+pytestmark = direct_only
 DATA = noise(9 * MIB)
 
 
@@ -42,40 +42,29 @@ async def serve_as_old_version(call):
     return await call.forward({"if-match": None})
 
 
-@pytest.fixture
-def faults():
-    return Injector(DEFAULT_CREDENTIALS)
-
-
-@pytest.fixture
-def server(faults):
-    with Server(middleware=faults) as server, SyncClient(server.endpoint_url) as client:
-        client.create_bucket("bucket")
-        client.put("bucket", "key", DATA)
-        yield server
+@every_reader
+async def test_an_old_version_is_read_with_no_condition(rig, read):
+    await rig.store(DATA)
+    rig.faults.add(serve_as_old_version, GET, HEAD, times=None)
+    assert read(rig.server, "old") == DATA
+    assert len(rig.faults.seen(GET, HEAD)) > 1
 
 
 @every_reader
-def test_an_old_version_is_read_with_no_condition(server, faults, read):
-    faults.add(serve_as_old_version, GET, HEAD, times=None)
-    assert read(server, "old") == DATA
-    assert len(faults.seen(GET, HEAD)) > 1
-
-
-@every_reader
-def test_its_etags_are_still_compared(server, faults, read):
-    async def serve_another(call):
+async def test_its_etags_are_still_compared(rig, read):
+    async def change_later_gets(call):
         reply = await serve_as_old_version(call)
-        return reply.edit({"etag": '"another"'})
+        is_later_get = call.operation == GET and call is not rig.faults.calls[0]
+        return reply.edit({"etag": '"another"'}) if is_later_get else reply
 
-    faults.add(serve_as_old_version, GET, HEAD)
-    faults.add(serve_as_old_version, HEAD, times=None)
-    faults.add(serve_another, GET, times=None)
+    await rig.store(DATA)
+    rig.faults.add(change_later_gets, GET, HEAD, times=None)
     with pytest.raises(ClientError if read is by_boto else PreconditionError, match="changed"):
-        read(server, "old")
+        read(rig.server, "old")
 
 
 @every_reader
-def test_the_null_version_can_change_so_it_keeps_its_condition(server, faults, read):
-    assert read(server, "null") == DATA
-    assert "if-match" in faults.calls[-1].headers
+async def test_the_null_version_can_change_so_it_keeps_its_condition(rig, read):
+    await rig.store(DATA)
+    assert read(rig.server, "null") == DATA
+    assert "if-match" in rig.faults.calls[-1].headers
