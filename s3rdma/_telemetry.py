@@ -56,7 +56,7 @@ def count_retry() -> None:
 
 
 def traced(verb: Verb) -> Verb:
-    """Give each call of one of `Client`'s verbs a span."""
+    """Give each call of a method a span, for the object that its arguments or its owner name."""
     if not INSTALLED:
         return verb
     name, signature = f"s3rdma.{verb.__name__}", inspect.signature(verb)
@@ -68,9 +68,9 @@ def traced(verb: Verb) -> Verb:
             return await verb(*args, **kwargs)
         with _recording(span):
             arguments = signature.bind(*args, **kwargs).arguments
-            upload = arguments.get("upload")
+            owner = arguments.get("upload", arguments["self"])
             for part in ("bucket", "key"):
-                if isinstance(value := arguments.get(part, getattr(upload, part, None)), str):
+                if isinstance(value := arguments.get(part, getattr(owner, part, None)), str):
                     span.set_attribute(f"aws.s3.{part}", value)
             return await verb(*args, **kwargs)
 

@@ -200,7 +200,8 @@ class Client:
         """
         merged = build_headers(headers, if_match=if_match, if_none_match=if_none_match)
         engine = await self._engine_for(bucket, key, progress)
-        reader = Reader(engine, bucket, key, offset, length, version_id, merged, progress)
+        tally = engine.tally(progress)
+        reader = Reader(engine, bucket, key, offset, length, version_id, merged, tally)
         return await download.read_bytes(reader)
 
     @traced
@@ -224,7 +225,8 @@ class Client:
         """
         merged = build_headers(headers, if_match=if_match, if_none_match=if_none_match)
         engine = await self._engine_for(bucket, key, progress)
-        reader = Reader(engine, bucket, key, offset, length, version_id, merged, progress)
+        tally = engine.tally(progress)
+        reader = Reader(engine, bucket, key, offset, length, version_id, merged, tally)
         with flat_view(buffer, writable=True) as view:
             return await download.read_into(reader, view, length)
 
@@ -243,9 +245,10 @@ class Client:
         """Read `(offset, length)` pairs from one version. Ranges within 256 KiB share a request."""
         merged = build_headers(headers, if_match=if_match)
         engine = await self._engine_for(bucket, key, progress)
+        tally = engine.tally(progress)
 
         def new_reader(offset: int, length: int) -> Reader:
-            return Reader(engine, bucket, key, offset, length, version_id, merged, progress)
+            return Reader(engine, bucket, key, offset, length, version_id, merged, tally)
 
         return await download.read_ranges(
             new_reader, check_ranges(ranges), engine.options.part_size
@@ -268,7 +271,8 @@ class Client:
         """Read in order, a few chunks ahead: `async with ... as chunks: async for c in chunks`."""
         merged = build_headers(headers, if_match=if_match, if_none_match=if_none_match)
         engine = await self._engine_for(bucket, key, progress)
-        reader = Reader(engine, bucket, key, offset, length, version_id, merged, progress)
+        tally = engine.tally(progress)
+        reader = Reader(engine, bucket, key, offset, length, version_id, merged, tally)
         with stream_span(bucket, key, reader.result):
             async with open_stream(reader) as chunks:
                 yield chunks
@@ -289,7 +293,7 @@ class Client:
         """Save an object, within `memory_limit`. `path` is replaced atomically, or not at all."""
         merged = build_headers(headers, if_match=if_match, if_none_match=if_none_match)
         engine = await self._engine_for(bucket, key, progress)
-        reader = Reader(engine, bucket, key, 0, None, version_id, merged, progress)
+        reader = Reader(engine, bucket, key, 0, None, version_id, merged, engine.tally(progress))
         return await download_file(reader, check_path(path))
 
     @asynccontextmanager

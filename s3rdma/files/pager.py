@@ -143,7 +143,7 @@ class Pager:
 
     async def _load(self, fetch: _Fetch) -> dict[Hashable, Page]:
         start, data = fetch.pages[0].start, bytearray(fetch.size)
-        await self._source.fetch(fetch.pages[0].segment, start, memoryview(data))
+        await self._source.get_into(memoryview(data), fetch.pages[0].offset)
         if len(fetch.pages) == 1:
             return {self._key(fetch.pages[0]): data}
         # Copies, since a view would keep its evicted neighbours in memory.

@@ -153,7 +153,7 @@ class FileReader:
             await self._pager.read(offset, view)
         else:
             self._counts.bypasses += 1
-            await self._source.read(offset, view)
+            await self._source.get_into(view, offset)
 
     def _available(self, offset: int, size: int | None) -> int:
         self._check_open()

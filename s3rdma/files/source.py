@@ -6,11 +6,17 @@ from itertools import accumulate
 from typing import NamedTuple
 
 from s3rdma._tasks import for_each
+from s3rdma._telemetry import traced
 from s3rdma.client import Client
 from s3rdma.errors import PreconditionError
 from s3rdma.files.segments import Segment, discover
 from s3rdma.files.stats import Traffic
-from s3rdma.s3.headers import pin, same_etag
+from s3rdma.rdma.provider import Access
+from s3rdma.s3.headers import pinning_headers, same_etag
+from s3rdma.transfer.download import fill
+from s3rdma.transfer.reader import Reader
+from s3rdma.transfer.spaces import CallerMemory
+from s3rdma.transfer.tally import Tally
 
 
 class Piece(NamedTuple):
@@ -67,31 +73,34 @@ class Source:
                 yield Piece(self.segments[index], start - first, end - first, start)
             start, index = end, index + 1
 
-    async def read(self, offset: int, view: memoryview) -> None:
-        """Fill `view`, from all the segments that it spans at once."""
+    @traced
+    async def get_into(self, view: memoryview, offset: int) -> None:
+        """Fill `view`, from all the segments that it spans at once.
 
-        async def read_piece(piece: Piece) -> None:
-            at = piece.offset - offset
-            with view[at : at + piece.size] as target:
-                await self.fetch(piece.segment, piece.start, target)
-
-        await for_each(self.pieces(offset, offset + len(view)), read_piece, at_once=self.at_once)
-
-    async def fetch(self, segment: Segment, start: int, view: memoryview) -> None:
+        As one transfer: a `Client.get_into` for each would repeat its checks and its counting.
+        """
+        engine = await self.client._lifetime.running()
+        memory, tally = CallerMemory.wrap(engine, view, Access.WRITE), engine.tally(None)
         try:
-            result = await self.client.get_into(
-                self.bucket,
-                segment.key,
-                view,
-                start,
-                len(view),
-                if_match=pin(segment.etag),
-                headers=self._headers,
+            await for_each(
+                self.pieces(offset, offset + len(view)),
+                lambda piece: self._fetch(piece, memory.at(piece.offset - offset), tally),
+                at_once=self.at_once,
             )
+        finally:
+            self.traffic.add(tally.result())
+
+    async def _fetch(self, piece: Piece, memory: CallerMemory, tally: Tally) -> None:
+        segment = piece.segment
+        headers = {**self._headers, **pinning_headers(segment.etag)}
+        reader = Reader(
+            memory.engine, self.bucket, segment.key, piece.start, piece.size, None, headers, tally
+        )
+        try:
+            await fill(reader, memory)
         except PreconditionError as error:
             raise self._changed(segment, error) from error
-        self.traffic.add(result)
-        if result.size != len(view) or _differ(segment.etag, result.etag):
+        if not _is_version(segment, reader.version.size, reader.version.etag):
             raise self._changed(segment)
 
     def _adopt(self, segments: Sequence[Segment]) -> None:
@@ -113,8 +122,5 @@ class Source:
 
 
 def _is_version(segment: Segment, size: int, etag: str | None) -> bool:
-    return size == segment.size and not _differ(segment.etag, etag)
-
-
-def _differ(first: str | None, second: str | None) -> bool:
-    return bool(first and second) and not same_etag(first, second)
+    """Where either ETag is missing, the size has to tell."""
+    return size == segment.size and (not etag or not segment.etag or same_etag(etag, segment.etag))

@@ -107,6 +107,12 @@ def pin(etag: str | None, version_id: str | None = None) -> str | None:
     return None if is_fixed or (etag or "").startswith("W/") else etag
 
 
+def pinning_headers(etag: str | None, version_id: str | None = None) -> dict[str, str]:
+    """The same as a header, if the server's ETag can be sent back."""
+    etag = pin(etag, version_id)
+    return {"if-match": etag} if etag and fits_a_header(etag) else {}
+
+
 class ContentRange(NamedTuple):
     start: int
     stop: int

@@ -59,11 +59,14 @@ async def read_into(reader: Reader, view: memoryview, length: int | None) -> Tra
     if length is not None and length > len(view):
         raise InvalidArgumentError(too_small(len(view), length))
     reader.capacity = len(view)
-    memory = CallerMemory.wrap(reader.engine, view, Access.WRITE)
+    await fill(reader, CallerMemory.wrap(reader.engine, view, Access.WRITE))
+    return reader.result()
+
+
+async def fill(reader: Reader, memory: CallerMemory) -> None:
     position = await reader.read(reader.start, reader.first_stop(), memory)
     if position < reader.stop:
         await _read_rest(reader, position, memory)
-    return reader.result()
 
 
 async def _read_rest(reader: Reader, position: int, memory: CallerMemory) -> None:

@@ -29,7 +29,7 @@ from s3rdma.transfer.engine import Engine
 from s3rdma.transfer.negotiating import negotiate
 from s3rdma.transfer.proposal import Proposal
 from s3rdma.transfer.spaces import Space
-from s3rdma.transfer.tally import Progress
+from s3rdma.transfer.tally import Tally
 from s3rdma.transfer.version import SizeUnknownError, Version, changed
 
 # A server that ignores Range sends everything before each range again.
@@ -64,7 +64,7 @@ class Reader:
         length: int | None,
         version_id: str | None,
         headers: Mapping[str, str],
-        progress: Progress | None,
+        tally: Tally,
     ) -> None:
         self.engine = engine
         self.version = Version(version_id)
@@ -76,7 +76,7 @@ class Reader:
         self._first_had_claim = False
         self._bucket, self._key, self._version_id = bucket, key, version_id
         self._headers = headers
-        self._tally = engine.tally(progress)
+        self._tally = tally
 
     def first_stop(self) -> int:
         return min(self.stop, self.start + min(self.engine.options.part_size, self.capacity))
@@ -98,11 +98,7 @@ class Reader:
         return self.ranges_from(start, min(parts, _MAX_PARTS_IN_A_RANGE))
 
     def result(self) -> TransferResult:
-        tally, version = self._tally, self.version
-        size = tally.rdma_bytes + tally.http_bytes
-        return TransferResult(
-            size=size, etag=version.etag, version_id=version.version_id, **tally.paths()
-        )
+        return self._tally.result(self.version.etag, self.version.version_id)
 
     async def read(self, start: int, stop: int, space: Space) -> int:
         """Fill `space`, and return where the range ended: at `stop`, or the object's end."""

@@ -84,7 +84,8 @@ class CallerMemory:
         return memory
 
     def at(self, offset: int) -> Self:
-        return type(self)(self.engine, self.buffer, self.access, self.allocation, offset)
+        start = self.offset + offset
+        return type(self)(self.engine, self.buffer, self.access, self.allocation, start)
 
     def view(self, nbytes: int) -> memoryview:
         if self.access is Access.WRITE:

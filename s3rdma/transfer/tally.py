@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 from s3rdma._telemetry import count_bytes
-from s3rdma.models import Fallback
+from s3rdma.models import Fallback, TransferResult
 
 Progress = Callable[[int], object]
 logger = logging.getLogger("s3rdma")
@@ -35,6 +35,10 @@ class Tally:
         """Bytes that were counted as RDMA's proved wrong, and have gone over HTTP."""
         self._add(-nbytes, nbytes, Fallback.INCOMPLETE)
         count_bytes("http", nbytes, Fallback.INCOMPLETE)
+
+    def result(self, etag: str | None = None, version_id: str | None = None) -> TransferResult:
+        size = self.rdma_bytes + self.http_bytes
+        return TransferResult(size=size, etag=etag, version_id=version_id, **self.paths())
 
     def paths(self) -> dict[str, Any]:
         """The fields that every result has."""

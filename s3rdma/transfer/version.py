@@ -5,11 +5,10 @@ from collections.abc import Mapping
 from s3rdma.errors import IntegrityError, PreconditionError
 from s3rdma.s3.headers import (
     ContentRange,
-    fits_a_header,
     may_match,
     parse_content_range,
     parse_count,
-    pin,
+    pinning_headers,
     same_etag,
 )
 from s3rdma.s3.request import Request
@@ -32,8 +31,7 @@ class Version:
         self._modified: str | None = None
 
     def condition(self) -> dict[str, str]:
-        etag = pin(self.etag, self._asked_id)
-        return {"if-match": etag} if etag and fits_a_header(etag) else {}
+        return pinning_headers(self.etag, self._asked_id)
 
     def check(self, request: Request, status: int, headers: Mapping[str, str], size: int) -> None:
         """Adopt the first reply's version, and compare the others: rclone ignores conditions."""

@@ -4,26 +4,37 @@ import sys
 
 import pytest
 from opentelemetry import metrics, trace
-from opentelemetry.sdk.metrics import MeterProvider
-from opentelemetry.sdk.metrics.export import InMemoryMetricReader
+from opentelemetry.sdk.metrics import Counter, MeterProvider
+from opentelemetry.sdk.metrics.export import AggregationTemporality, InMemoryMetricReader
 from opentelemetry.sdk.trace import TracerProvider
 from opentelemetry.sdk.trace.export import SimpleSpanProcessor
 from opentelemetry.sdk.trace.export.in_memory_span_exporter import InMemorySpanExporter
 from starlette.responses import Response
 
 import s3rdma
+from s3rdma import files
 from s3rdma.testing import Server
 from tests.support.data import MIB, PART, noise
 
 
 @pytest.fixture(scope="module")
-def sdk():
-    exporter, reader, provider = InMemorySpanExporter(), InMemoryMetricReader(), TracerProvider()
+def installed_sdk():
+    exporter, provider = InMemorySpanExporter(), TracerProvider()
+    reader = InMemoryMetricReader({Counter: AggregationTemporality.DELTA})
     provider.add_span_processor(SimpleSpanProcessor(exporter))
     trace.set_tracer_provider(provider)
     metrics.set_meter_provider(MeterProvider(metric_readers=[reader]))
     yield exporter, reader
     exporter.shutdown()
+
+
+@pytest.fixture
+def sdk(installed_sdk):
+    """With nothing left from earlier tests: a process can set its providers only once."""
+    exporter, reader = installed_sdk
+    exporter.clear()
+    reader.get_metrics_data()
+    return installed_sdk
 
 
 def counters(reader):
@@ -80,6 +91,29 @@ async def test_spans_and_counters_tell_path_bytes_reasons_and_retries(sdk):
         ("s3rdma.bytes", "http"): MIB + 5,
         ("s3rdma.fallbacks", "declined"): 1,
         ("s3rdma.retries",): 1,
+    }
+
+
+async def test_a_read_across_segments_is_one_span(sdk):
+    exporter, _ = sdk
+    with Server(buckets=["bucket"]) as server:
+        async with server.client(rdma="shm") as client:
+            await client.put("bucket", "key.0", noise(2 * MIB))
+            await client.put("bucket", "key.1", b"tail")
+            async with files.open(client, "bucket", "key") as file:
+                exporter.clear()
+                await file.read()
+
+    [span] = exporter.get_finished_spans()
+    assert span.name == "s3rdma.get_into"
+    assert dict(span.attributes) == {
+        "aws.s3.bucket": "bucket",
+        "aws.s3.key": "key",
+        "s3rdma.path": "shm+http",
+        "s3rdma.rdma_bytes": 2 * MIB,
+        "s3rdma.http_bytes": 4,
+        "s3rdma.fallbacks": (),
+        "s3rdma.retries": 0,
     }
 
 

@@ -216,6 +216,46 @@ async def test_a_weak_etag_is_compared_and_not_sent(server):
             await file.read_at(0)
 
 
+async def test_with_no_etag_a_change_of_size_is_refused(server):
+    sizes = [2, 2, 3]
+
+    def answer(request):
+        headers = {"content-range": f"bytes 0-1/{sizes.pop(0)}", "content-length": "2"}
+        return httpx.Response(200, headers=headers, content=b"ab")
+
+    async with (
+        server.client(transport=httpx.MockTransport(answer)) as client,
+        files.open(client, "bucket", "f", cache=files.PageCache(0)) as file,
+    ):
+        assert await file.read_at(0) == b"ab"
+        with pytest.raises(s3rdma.PreconditionError, match="open it again"):
+            await file.read_at(0)
+
+
+async def test_segments_of_several_ranges_land_in_place_in_an_allocation(store):
+    data = noise(23 * MIB)
+    await store.put_segments([data[: 11 * MIB], data[11 * MIB :]])
+    async with store.open() as file, store.client.allocate(len(data)) as memory:
+        assert await file.readinto_at(3, memory[7:]) == len(data) - 7
+        assert memory == bytes(7) + data[3:-4]
+        assert (file.stats.rdma_bytes, file.stats.http_bytes) == (len(data) - 7, 0)
+    assert len(store.ranges()) == 6
+
+
+async def test_a_failed_read_counts_what_it_fetched_and_lets_go_of_the_buffer(store):
+    await store.put_segments([noise(MIB), b"old"])
+    buffer = bytearray(MIB + 3)
+    async with (
+        store.server.client(rdma="off", max_concurrency=1) as client,
+        files.open(client, store.bucket, "f") as file,
+    ):
+        await store.put({"f.1": b"new"})
+        with pytest.raises(s3rdma.PreconditionError) as info:
+            await file.readinto(buffer)
+        buffer.clear()  # Refused while the error's traceback holds a view.
+        assert (info.value.key, file.stats.bytes_fetched) == ("f.1", MIB)
+
+
 async def test_refresh_follows_a_live_writer(store):
     async with store.open("wb", segmented=True) as writer:
         await writer.write(b"first")
