@@ -58,7 +58,9 @@ class _PyBuffer(ctypes.Structure):
 
 
 def address_of(view: memoryview) -> int:
-    """Where a view starts. ctypes' own `from_buffer` refuses read-only memory."""
+    """Where a view starts."""
+    if view and not view.readonly:  # Several times quicker, but ctypes refuses other memory.
+        return ctypes.addressof(ctypes.c_char.from_buffer(view))
     info = _PyBuffer()
     ctypes.pythonapi.PyObject_GetBuffer(ctypes.py_object(view), ctypes.byref(info), 0)
     address: int = info.address
