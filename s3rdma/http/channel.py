@@ -11,11 +11,13 @@ from typing import cast
 
 import httpx
 
-from s3rdma.http.landing import BulkLanding, Landing
+from s3rdma.http.landing import LARGE_BODY_BYTES, BulkLanding, Landing
 
 _INBOX_BYTES = 64 << 10
 # One read must not fill the inbox: each large reply would then pause reading, and resume it.
 _READ_BYTES = 60 << 10
+# A large body is likely to follow another, and what is read along with its head is copied twice.
+_HEAD_BYTES = 4 << 10
 # One send holds the loop for as long as the kernel copies.
 _SLICE_BYTES = 4 << 20
 _STALL_CHECKS = 4
@@ -38,6 +40,7 @@ class Channel(asyncio.BufferedProtocol):
         self._loop = asyncio.get_running_loop()
         self._transport: asyncio.Transport
         self._landing: Landing | None = None
+        self._after_large_body = False  # Until the next reply begins.
         self._reading = self._writing = True
         self._waiter: asyncio.Future[None] | None = None
         self._timer: asyncio.TimerHandle | None = None
@@ -51,7 +54,8 @@ class Channel(asyncio.BufferedProtocol):
     def get_buffer(self, sizehint: int) -> memoryview:
         if self._landing is not None:
             return self._landing.room()
-        return self._inbox_view[self.end : self.end + _READ_BYTES]
+        size = _HEAD_BYTES if self._after_large_body else _READ_BYTES
+        return self._inbox_view[self.end : self.end + size]
 
     def buffer_updated(self, nbytes: int) -> None:
         if self._landing is not None:
@@ -61,6 +65,7 @@ class Channel(asyncio.BufferedProtocol):
                 return
             self._landing = None
         else:
+            self._after_large_body = False
             self.end += nbytes
             if self.end == _INBOX_BYTES and self._reading:
                 self._reading = False
@@ -99,8 +104,14 @@ class Channel(asyncio.BufferedProtocol):
             self._transport.write(data)
 
     def write_soon(self, data: bytes) -> None:
-        """On the loop's next turn, with other channels' writes: in a row they cost less."""
-        self._loop.call_soon(self.write, data)
+        """On the loop's next turn, with other channels' writes: in a row they cost less.
+
+        After a large body it goes at once, since turns that copy megabytes take milliseconds.
+        """
+        if self._after_large_body:
+            self.write(data)
+        else:
+            self._loop.call_soon(self.write, data)
 
     def send_some(self, data: memoryview, offset: int) -> int:
         """Send what can go now from `offset`, and return the count. Call only when `flushed`."""
@@ -132,8 +143,11 @@ class Channel(asyncio.BufferedProtocol):
         view[:filled] = waiting
         if filled == len(view):
             return filled
+        self._after_large_body = len(view) >= LARGE_BODY_BYTES
         self._landing = landing = self._new_landing(view, filled)
         try:
+            if isinstance(landing, BulkLanding) and not self.closed:
+                self._receive_now()
             while landing.missing and not self.closed:
                 await self.wait(patience)
         finally:
@@ -158,6 +172,16 @@ class Channel(asyncio.BufferedProtocol):
         if not self._reading and self.end < _INBOX_BYTES and not self.closed:
             self._reading = True
             self._transport.resume_reading()
+
+    def _receive_now(self) -> None:
+        """Past the transport, which would take a turn of the loop to deliver what is here."""
+        try:
+            self.buffer_updated(self._socket.recv_into(self.get_buffer(-1)))
+        except BlockingIOError:
+            pass
+        except OSError as error:  # The kernel tells only once: the transport would see a clean end.
+            self.error = error
+            self.abort()
 
     def _new_landing(self, view: memoryview, filled: int) -> Landing:
         if BulkLanding.suits(len(view) - filled):

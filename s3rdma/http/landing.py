@@ -6,7 +6,7 @@ from contextlib import suppress
 
 from s3rdma.http import staging
 
-_BATCH_BYTES = 512 << 10
+LARGE_BODY_BYTES = _BATCH_BYTES = 512 << 10
 
 
 class Landing:
@@ -34,19 +34,19 @@ class Landing:
 class BulkLanding(Landing):
     """For a large body that the kernel delivers itself.
 
-    A wake-up costs as much as copying 100 KiB, so the kernel is told to gather a batch first.
+    A wake-up costs as much as copying 100 KiB, so the kernel is told to gather batches. That waits
+    for the first delivery, since a busy client often finds the whole body there.
     """
 
     def __init__(self, view: memoryview, filled: int, sock: socket.socket) -> None:
         super().__init__(view, filled)
         self._socket = sock
         self._staged = staging.is_needed(sock, view)
-        self._batch = 1
-        self._set_batch(_BATCH_BYTES)
+        self._batch, self._largest_batch = 1, _BATCH_BYTES
 
     @staticmethod
     def suits(missing: int) -> bool:
-        return missing >= _BATCH_BYTES and sys.platform == "linux"
+        return missing >= LARGE_BODY_BYTES and sys.platform == "linux"
 
     def room(self) -> memoryview:
         return staging.room(self.filled, self.missing) if self._staged else super().room()
@@ -55,11 +55,10 @@ class BulkLanding(Landing):
         if self._staged:
             self._view[self.filled : self.filled + nbytes] = staging.room(self.filled, nbytes)
         self.filled += nbytes
-        if self.missing < self._batch:
-            self._set_batch(self.missing or 1)
+        self._set_batch(min(self.missing or 1, self._largest_batch))
 
     def stop_batching(self) -> bool:
-        batch = self._batch
+        batch, self._largest_batch = self._batch, 1
         self._set_batch(1)
         return batch > 1
 

@@ -2,13 +2,16 @@
 
 import asyncio
 import mmap
+import socket
+import struct
+from contextlib import asynccontextmanager
 
 import httpx
 import pytest
 
 from s3rdma.http import DirectTransport, staging
 from tests.http.direct import fetch, send
-from tests.http.scripted import OK, scripted
+from tests.http.scripted import OK, Scripted, scripted
 from tests.support.data import MIB, noise
 
 SIZE = 6 * MIB + 123
@@ -75,3 +78,46 @@ async def test_a_small_reply_after_a_large_one_is_not_held_back(transport):
         assert await fetch(transport, server, like_a_bytearray(SIZE)) == SIZE
         assert await fetch(transport, server, memoryview(bytearray(2)), patience=5) == 2
         assert len(server.connections) == 1
+
+
+@asynccontextmanager
+async def answered_by_hand(transport, head):
+    """A reply and the server's blocking socket, so that a test acts between turns of the loop."""
+    loop = asyncio.get_running_loop()
+    with socket.create_server(("127.0.0.1", 0)) as listener:
+        listener.setblocking(False)
+        server = Scripted(f"http://127.0.0.1:{listener.getsockname()[1]}")
+        sending = asyncio.ensure_future(send(transport, server, patience=5))
+        peer, _ = await loop.sock_accept(listener)
+    with peer:
+        await loop.sock_recv(peer, 4096)
+        peer.settimeout(5)
+        peer.sendall(head)
+        reply = await sending
+        try:
+            yield server, peer, reply
+        finally:
+            await reply.aclose()
+
+
+async def test_a_reset_is_not_taken_for_the_end_of_a_body_with_no_length():
+    async with (
+        DirectTransport() as transport,
+        answered_by_hand(transport, b"HTTP/1.1 200 OK\r\n\r\n") as (_, peer, reply),
+    ):
+        peer.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
+        peer.close()
+        with pytest.raises(httpx.ReadError, match="reset"):
+            await reply.readinto(like_a_bytearray(SIZE))
+
+
+async def test_the_request_after_a_large_body_needs_no_turn_of_the_loop(transport):
+    async with answered_by_hand(transport, HEAD) as (server, peer, reply):
+        view = like_a_bytearray(SIZE)
+        await asyncio.gather(reply.readinto(view), asyncio.to_thread(peer.sendall, noise(SIZE)))
+        await reply.aclose()
+        sending = asyncio.ensure_future(send(transport, server))
+        await asyncio.sleep(0)  # The task's first step, and nothing that it schedules.
+        assert peer.recv(4096).startswith(b"PUT / ")
+        peer.sendall(OK)
+        await (await sending).aclose()
