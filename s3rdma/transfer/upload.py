@@ -92,7 +92,7 @@ class Upload:
             await self._check_not_a_folder()
         tally.moved(size, by_rdma=written.by_rdma, reason=written.reason)
         etag, version_id = written.headers.get("etag"), written.headers.get("x-amz-version-id")
-        return TransferResult(size=size, etag=etag, version_id=version_id, **tally.paths())
+        return tally.result(etag, version_id)
 
     async def _put_sized(self, source: SizedSource) -> TransferResult:
         options = self._engine.options
