@@ -11,7 +11,7 @@ demo: .venv/has-cli
 	@$(BIN)/s3rdma demo $(if $(FILE),"$(FILE)")
 
 test: .venv/has-test
-	$(BIN)/pytest -q -n auto
+	$(BIN)/pytest -q -n auto --cov
 
 lint: .venv/has-lint
 	$(BIN)/ruff check .

@@ -79,10 +79,10 @@ class Scratch:
                 Bucket=self.bucket, Key=upload["Key"], UploadId=upload["UploadId"]
             )
         if self._is_versioned():
-            doomed = [{"Key": v["Key"], "VersionId": v["VersionId"]} for v in self.versions()]
+            to_delete = [{"Key": v["Key"], "VersionId": v["VersionId"]} for v in self.versions()]
         else:
-            doomed = [{"Key": key} for key in reversed(self.keys())]
-        for name in doomed:
+            to_delete = [{"Key": key} for key in reversed(self.keys())]
+        for name in to_delete:
             self.boto.delete_object(Bucket=self.bucket, **name)
         self._remove_folders()
 

@@ -5,9 +5,9 @@ import time
 from dataclasses import dataclass
 from urllib.parse import urlsplit
 
-from s3rdma.rdma.memory import Block
+from s3rdma.memory.block import Block
+from s3rdma.negotiation.verdicts import Action, Answer, judge
 from s3rdma.rdma.provider import Access
-from s3rdma.rdma.verdicts import Action, Answer, judge
 from s3rdma_signing import Signer, encode_query
 
 

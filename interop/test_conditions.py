@@ -4,7 +4,7 @@ import pytest
 
 import s3rdma
 from interop.endpoint import THRESHOLD, assert_same
-from s3rdma.rdma.ledger import Ledger
+from s3rdma.negotiation.support_cache import SupportCache
 from tests.support.data import PART, noise
 
 OTHER_ETAG = '"0123456789abcdef0123456789abcdef"'
@@ -60,7 +60,7 @@ async def test_a_put_that_meets_an_unaware_server_is_repaired(
     client, scratch, bucket, key, monkeypatch, condition
 ):
     """In a mixed fleet, one server proves the bucket and another gets the PUT."""
-    monkeypatch.setattr(Ledger, "is_proven", lambda *_: True)
+    monkeypatch.setattr(SupportCache, "is_proven", lambda *_: True)
     options = {"if_none_match": "*"} if condition == "if_none_match" else {}
     if condition == "if_match":
         options["if_match"] = scratch.write(key, b"old")["ETag"]

@@ -1,4 +1,4 @@
-"""NooBaa spoils RDMA multipart uploads that follow the protocol. These run where it has RDMA.
+"""NooBaa corrupts RDMA multipart uploads that follow the protocol. These run where it has RDMA.
 
 The client has two defences: a header that makes NooBaa place the parts rightly, and a check of
 the parts' sizes before it completes. When the last two tests fail, NooBaa has been mended.
@@ -7,9 +7,9 @@ the parts' sizes before it completes. When the last two tests fail, NooBaa has b
 import pytest
 
 import s3rdma
-from s3rdma.rdma.memory import Block
-from s3rdma.rdma.negotiation import PROBE_BYTES, Negotiator
-from s3rdma.transfer import parts
+from s3rdma.memory.block import Block
+from s3rdma.negotiation import procedures
+from s3rdma.negotiation.policy import PROBE_BYTES, Policy
 from tests.support.data import MIB, noise
 
 pytestmark = pytest.mark.noobaa
@@ -25,19 +25,19 @@ async def client(endpoint):
 
 @pytest.fixture
 def without_the_header(monkeypatch):
-    proposal_headers = Negotiator.proposal_headers
+    proposal_headers = Policy.proposal_headers
 
     def as_published(*arguments):
         headers = proposal_headers(*arguments)
         headers.pop("x-amz-decoded-content-length", None)
         return headers
 
-    monkeypatch.setattr(Negotiator, "proposal_headers", as_published)
+    monkeypatch.setattr(Policy, "proposal_headers", as_published)
 
 
 @pytest.fixture
 def without_the_check(monkeypatch):
-    monkeypatch.setattr(parts, "wrong_parts", lambda sent, listed: [])
+    monkeypatch.setattr(procedures, "wrong_parts", lambda sent, listed: [])
 
 
 @pytest.mark.parametrize("size", [2 * MIB, SIZE], ids=["one PUT", "parts"])

@@ -9,7 +9,7 @@ import pytest
 
 import s3rdma
 from interop.endpoint import THRESHOLD, assert_same
-from s3rdma.transfer import copying
+from s3rdma.transfer import copy
 from tests.support.data import KIB, MIB, PART, noise
 
 LARGE = PART + 2 * MIB
@@ -213,8 +213,8 @@ async def test_copy_with_new_metadata(client, scratch, bucket, key):
 
 
 async def test_copy_in_parts(client, scratch, bucket, key, monkeypatch):
-    monkeypatch.setattr(copying, "MAX_SINGLE_COPY", PART)
-    monkeypatch.setattr(copying, "COPY_PART_SIZE", PART)
+    monkeypatch.setattr(copy, "MAX_SINGLE_COPY", PART)
+    monkeypatch.setattr(copy, "COPY_PART_SIZE", PART)
     scratch.write(key, noise(LARGE), ContentType="text/x-test")
 
     await client.copy(bucket, key, bucket, scratch.key("copy"))
@@ -224,7 +224,7 @@ async def test_copy_in_parts(client, scratch, bucket, key, monkeypatch):
 
 
 async def test_delete(client, scratch, bucket, key):
-    scratch.write(key, b"doomed")
+    scratch.write(key, b"to_delete")
     scratch.write(f"{key}2", b"kept")
 
     await client.delete(bucket, key)

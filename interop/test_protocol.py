@@ -10,8 +10,8 @@ import pytest
 
 from interop.endpoint import assert_same
 from interop.proposals import Proposer
-from s3rdma._checksums import checksum_of
-from s3rdma.rdma.verdicts import Action, Operation
+from s3rdma._util.checksums import checksum_of
+from s3rdma.negotiation.verdicts import Action, Operation
 from tests.support.data import KIB, PART, noise
 
 pytestmark = pytest.mark.rdma

@@ -3,9 +3,10 @@
 from importlib import import_module
 from typing import TYPE_CHECKING
 
-from s3rdma._rdma_settings import RdmaSettings
+from s3rdma.config.rdma import RdmaSettings
 from s3rdma.errors import (
     AlreadyExistsError,
+    ClosedError,
     ConfigurationError,
     IntegrityError,
     InvalidArgumentError,
@@ -39,6 +40,7 @@ __all__ = [
     "AlreadyExistsError",
     "BucketInfo",
     "Client",
+    "ClosedError",
     "ConfigurationError",
     "Credentials",
     "Fallback",
@@ -72,7 +74,7 @@ __all__ = [
 # Loaded on first use, so that the command line answers --help without importing httpx.
 _LAZY_NAMES = {
     "Client": "client",
-    "ObjectStream": "transfer.stream",
+    "ObjectStream": "transfer.download.stream",
     "SyncClient": "sync",
     "SyncObjectStream": "sync",
 }
@@ -84,7 +86,7 @@ if TYPE_CHECKING:
     from s3rdma import files as files
     from s3rdma.client import Client
     from s3rdma.sync import SyncClient, SyncObjectStream
-    from s3rdma.transfer.stream import ObjectStream
+    from s3rdma.transfer.download.stream import ObjectStream
 else:
 
     def __getattr__(name: str) -> object:

@@ -11,7 +11,11 @@ from typing import IO, Any, Literal, Self
 
 import httpx
 
-from s3rdma._arguments import (
+from s3rdma._util.buffers import BytesLike, flat_view
+from s3rdma._util.counters import Progress
+from s3rdma._util.localfs import PathLike, check_path
+from s3rdma._util.telemetry import stream_span, traced
+from s3rdma._util.validation import (
     check_bucket,
     check_callback,
     check_choice,
@@ -22,8 +26,7 @@ from s3rdma._arguments import (
     check_text,
     check_upload,
 )
-from s3rdma._buffers import Buffer, flat_view
-from s3rdma._options import (
+from s3rdma.config.options import (
     MAX_PARTS,
     AddressingStyle,
     BotoCredentials,
@@ -32,8 +35,7 @@ from s3rdma._options import (
     RdmaMode,
     Verify,
 )
-from s3rdma._rdma_settings import RdmaSettings
-from s3rdma._telemetry import stream_span, traced
+from s3rdma.config.rdma import RdmaSettings
 from s3rdma.models import (
     BucketInfo,
     ListedPart,
@@ -44,18 +46,18 @@ from s3rdma.models import (
     TransferResult,
     UploadedPart,
 )
-from s3rdma.s3 import buckets, multipart, objects
+from s3rdma.negotiation import uploads
 from s3rdma.s3.headers import build_headers
-from s3rdma.transfer import copying, download, spaces, uploads
-from s3rdma.transfer.download_file import download_file
-from s3rdma.transfer.engine import Engine
+from s3rdma.s3.operations import buckets, multipart, objects
+from s3rdma.transfer.context import TransferContext
+from s3rdma.transfer.copy import copy_object
+from s3rdma.transfer.download import to_memory
+from s3rdma.transfer.download.ranges import RangeReader
+from s3rdma.transfer.download.stream import ObjectStream, open_stream
+from s3rdma.transfer.download.to_file import download_file
 from s3rdma.transfer.lifetime import Lifetime
-from s3rdma.transfer.local_files import PathLike, check_path
-from s3rdma.transfer.parts import check_and_complete, send_buffer
-from s3rdma.transfer.reader import Reader
-from s3rdma.transfer.stream import ObjectStream, open_stream
-from s3rdma.transfer.tally import Progress
-from s3rdma.transfer.upload import Upload
+from s3rdma.transfer.upload.multipart import MultipartUploader
+from s3rdma.transfer.upload.object import Upload
 from s3rdma_signing import Credentials
 
 Headers = Mapping[str, str] | None
@@ -118,15 +120,15 @@ class Client:
     @property
     def stats(self) -> Stats:
         """The totals so far, as a snapshot."""
-        engine = self._lifetime.engine
-        return Stats() if engine is None else engine.stats()
+        context = self._lifetime.context
+        return Stats() if context is None else context.totals.stats()
 
     @traced
     async def put(
         self,
         bucket: str,
         key: str,
-        data: Buffer | IO[bytes] | Iterable[bytes] | AsyncIterable[bytes],
+        data: BytesLike | IO[bytes] | Iterable[bytes] | AsyncIterable[bytes],
         *,
         content_type: str | None = None,
         content_encoding: str | None = None,
@@ -149,8 +151,8 @@ class Client:
             if_match=if_match,
             if_none_match=if_none_match,
         )
-        engine = await self._engine_for(bucket, key, progress)
-        return await Upload(engine, bucket, key, merged, engine.tally(progress)).put(data)
+        context = await self._context_for(bucket, key, progress)
+        return await Upload(context, bucket, key, merged, context.counters(progress)).put(data)
 
     @traced
     async def upload_file(
@@ -176,8 +178,8 @@ class Client:
             if_match=if_match,
             if_none_match=if_none_match,
         )
-        engine = await self._engine_for(bucket, key, progress)
-        upload = Upload(engine, bucket, key, merged, engine.tally(progress))
+        context = await self._context_for(bucket, key, progress)
+        upload = Upload(context, bucket, key, merged, context.counters(progress))
         return await upload.put_file(check_path(path))
 
     @traced
@@ -199,17 +201,17 @@ class Client:
         Up to `part_size` it takes one request. The path that the bytes took is in `stats`.
         """
         merged = build_headers(headers, if_match=if_match, if_none_match=if_none_match)
-        engine = await self._engine_for(bucket, key, progress)
-        tally = engine.tally(progress)
-        reader = Reader(engine, bucket, key, offset, length, version_id, merged, tally)
-        return await download.read_bytes(reader)
+        context = await self._context_for(bucket, key, progress)
+        counters = context.counters(progress)
+        reader = RangeReader(context, bucket, key, offset, length, version_id, merged, counters)
+        return await to_memory.read_bytes(reader)
 
     @traced
     async def get_into(
         self,
         bucket: str,
         key: str,
-        buffer: Buffer,
+        buffer: BytesLike,
         offset: int = 0,
         length: int | None = None,
         *,
@@ -224,11 +226,11 @@ class Client:
         The result's `size` is how much was read. If the call raises, the buffer may be part-filled.
         """
         merged = build_headers(headers, if_match=if_match, if_none_match=if_none_match)
-        engine = await self._engine_for(bucket, key, progress)
-        tally = engine.tally(progress)
-        reader = Reader(engine, bucket, key, offset, length, version_id, merged, tally)
+        context = await self._context_for(bucket, key, progress)
+        counters = context.counters(progress)
+        reader = RangeReader(context, bucket, key, offset, length, version_id, merged, counters)
         with flat_view(buffer, writable=True) as view:
-            return await download.read_into(reader, view, length)
+            return await to_memory.read_into(reader, view, length)
 
     @traced
     async def get_ranges(
@@ -244,14 +246,14 @@ class Client:
     ) -> builtins.list[bytes]:
         """Read `(offset, length)` pairs from one version. Ranges within 256 KiB share a request."""
         merged = build_headers(headers, if_match=if_match)
-        engine = await self._engine_for(bucket, key, progress)
-        tally = engine.tally(progress)
+        context = await self._context_for(bucket, key, progress)
+        counters = context.counters(progress)
 
-        def new_reader(offset: int, length: int) -> Reader:
-            return Reader(engine, bucket, key, offset, length, version_id, merged, tally)
+        def new_reader(offset: int, length: int) -> RangeReader:
+            return RangeReader(context, bucket, key, offset, length, version_id, merged, counters)
 
-        return await download.read_ranges(
-            new_reader, check_ranges(ranges), engine.options.part_size
+        return await to_memory.read_ranges(
+            new_reader, check_ranges(ranges), context.options.part_size
         )
 
     @asynccontextmanager
@@ -270,9 +272,9 @@ class Client:
     ) -> AsyncIterator[ObjectStream]:
         """Read in order, a few chunks ahead: `async with ... as chunks: async for c in chunks`."""
         merged = build_headers(headers, if_match=if_match, if_none_match=if_none_match)
-        engine = await self._engine_for(bucket, key, progress)
-        tally = engine.tally(progress)
-        reader = Reader(engine, bucket, key, offset, length, version_id, merged, tally)
+        context = await self._context_for(bucket, key, progress)
+        counters = context.counters(progress)
+        reader = RangeReader(context, bucket, key, offset, length, version_id, merged, counters)
         with stream_span(bucket, key, reader.result):
             async with open_stream(reader) as chunks:
                 yield chunks
@@ -292,8 +294,10 @@ class Client:
     ) -> TransferResult:
         """Save an object, within `memory_limit`. `path` is replaced atomically, or not at all."""
         merged = build_headers(headers, if_match=if_match, if_none_match=if_none_match)
-        engine = await self._engine_for(bucket, key, progress)
-        reader = Reader(engine, bucket, key, 0, None, version_id, merged, engine.tally(progress))
+        context = await self._context_for(bucket, key, progress)
+        reader = RangeReader(
+            context, bucket, key, 0, None, version_id, merged, context.counters(progress)
+        )
         return await download_file(reader, check_path(path))
 
     @asynccontextmanager
@@ -303,7 +307,7 @@ class Client:
         Slices and NumPy arrays over it count too. It is the caller's, outside `memory_limit`.
         """
         nbytes = check_integer("nbytes", nbytes)
-        async with spaces.allocation(await self._lifetime.running(), nbytes) as view:
+        with (await self._lifetime.running()).memory.allocate(nbytes) as view:
             yield view
 
     @traced
@@ -319,8 +323,8 @@ class Client:
     ) -> ObjectInfo:
         """An object's size, ETag, metadata and other attributes."""
         merged = build_headers(headers, if_match=if_match, if_none_match=if_none_match)
-        engine = await self._engine_for(bucket, key)
-        return await objects.head(engine.session, bucket, key, merged, version_id)
+        context = await self._context_for(bucket, key)
+        return await objects.head(context.session, bucket, key, merged, version_id)
 
     async def list(
         self,
@@ -340,7 +344,7 @@ class Client:
         query = {n: v for n, v in texts.items() if v is not None and check_text(n, v)}
         if page_size is not None:
             query["max-keys"] = str(check_integer("page_size", page_size, 1))
-        session = (await self._engine_for_bucket(bucket)).session
+        session = (await self._context_for_bucket(bucket)).session
         async for entry in buckets.list_objects(session, bucket, query, build_headers(headers)):
             yield entry
 
@@ -349,16 +353,16 @@ class Client:
         self, bucket: str, key: str, *, version_id: str | None = None, headers: Headers = None
     ) -> None:
         """Delete an object. A key that is not there is no error."""
-        engine = await self._engine_for(bucket, key)
-        await objects.delete(engine.session, bucket, key, build_headers(headers), version_id)
+        context = await self._context_for(bucket, key)
+        await objects.delete(context.session, bucket, key, build_headers(headers), version_id)
 
     @traced
     async def delete_many(
         self, bucket: str, keys: Iterable[str], *, headers: Headers = None
     ) -> None:
         """Delete objects, 1,000 to a request. It stops at the first request with a refusal."""
-        engine = await self._engine_for_bucket(bucket)
-        await objects.delete_many(engine.session, bucket, check_keys(keys), build_headers(headers))
+        context = await self._context_for_bucket(bucket)
+        await objects.delete_many(context.session, bucket, check_keys(keys), build_headers(headers))
 
     @traced
     async def copy(
@@ -388,9 +392,9 @@ class Client:
         )
         check_bucket(source_bucket)
         check_key(source_key)
-        engine = await self._engine_for(bucket, key)
+        context = await self._context_for(bucket, key)
         source = (source_bucket, source_key)
-        return await copying.copy(engine, source, (bucket, key), version_id, merged)
+        return await copy_object(context, source, (bucket, key), version_id, merged)
 
     async def presign(
         self,
@@ -405,20 +409,20 @@ class Client:
         """A URL that works for `expires_in` seconds, 7 days at most, if sent with `headers`."""
         check_choice("method", method, ("GET", "PUT", "HEAD", "DELETE"))
         seconds = check_integer("expires_in", expires_in, 1, 7 * 24 * 3600)
-        session = (await self._engine_for(bucket, key)).session
+        session = (await self._context_for(bucket, key)).session
         query = objects.version_query(version_id)
         return await session.presign(method, bucket, key, query, build_headers(headers), seconds)
 
     @traced
     async def create_bucket(self, bucket: str, *, headers: Headers = None) -> None:
         """Create a bucket in the client's region."""
-        engine = await self._engine_for_bucket(bucket)
-        await buckets.create_bucket(engine.session, bucket, build_headers(headers))
+        context = await self._context_for_bucket(bucket)
+        await buckets.create_bucket(context.session, bucket, build_headers(headers))
 
     @traced
     async def delete_bucket(self, bucket: str) -> None:
         """Delete a bucket, which must be empty."""
-        await buckets.delete_bucket((await self._engine_for_bucket(bucket)).session, bucket)
+        await buckets.delete_bucket((await self._context_for_bucket(bucket)).session, bucket)
 
     @traced
     async def list_buckets(self) -> builtins.list[BucketInfo]:
@@ -440,15 +444,15 @@ class Client:
         merged = build_headers(
             headers, metadata, content_type=content_type, content_encoding=content_encoding
         )
-        engine = await self._engine_for(bucket, key)
-        return await uploads.begin(engine, bucket, key, merged, engine.options.checksum)
+        context = await self._context_for(bucket, key)
+        return await uploads.begin(context.driver, bucket, key, merged, context.options.checksum)
 
     @traced
     async def upload_part(
         self,
         upload: MultipartUpload,
         number: int,
-        data: Buffer,
+        data: BytesLike,
         *,
         headers: Headers = None,
         progress: Progress | None = None,
@@ -456,19 +460,20 @@ class Client:
         """Send part `number`, from 1 to 10,000. All but the last must hold at least 5 MiB."""
         number = check_integer("number", number, 1, MAX_PARTS)
         check_callback("progress", progress)
-        engine = await self._engine_for_upload(upload)
+        context = await self._context_for_upload(upload)
+        uploader = MultipartUploader(
+            context, upload, build_headers(headers), context.counters(progress)
+        )
         with flat_view(data) as view:
-            return await send_buffer(
-                engine, upload, number, view, build_headers(headers), engine.tally(progress)
-            )
+            return await uploader.send_view(number, view)
 
     @traced
     async def list_parts(
         self, upload: MultipartUpload, *, headers: Headers = None
     ) -> builtins.list[ListedPart]:
         """The parts that the server holds, by number."""
-        engine = await self._engine_for_upload(upload)
-        return await multipart.list_parts(engine.session, upload, build_headers(headers))
+        context = await self._context_for_upload(upload)
+        return await multipart.list_parts(context.session, upload, build_headers(headers))
 
     @traced
     async def complete_multipart_upload(
@@ -485,37 +490,44 @@ class Client:
         If it raises, the upload stays open.
         """
         merged = build_headers(headers, if_match=if_match, if_none_match=if_none_match)
-        return await check_and_complete(
-            await self._engine_for_upload(upload), upload, parts, merged
-        )
+        uploader = MultipartUploader(await self._context_for_upload(upload), upload, merged)
+        uploader.adopt(parts)
+        return await uploader.complete()
 
     @traced
     async def abort_multipart_upload(
         self, upload: MultipartUpload, *, headers: Headers = None
     ) -> None:
         """Discard an upload and its parts. One that is gone already is no error."""
-        engine = await self._engine_for_upload(upload)
-        await multipart.abort(engine.session, upload, build_headers(headers))
+        context = await self._context_for_upload(upload)
+        await multipart.abort(context.session, upload, build_headers(headers))
 
     async def list_multipart_uploads(
         self, bucket: str, prefix: str = ""
     ) -> AsyncIterator[MultipartUpload]:
         """The open uploads whose keys start with `prefix`."""
         check_text("prefix", prefix)
-        session = (await self._engine_for_bucket(bucket)).session
+        session = (await self._context_for_bucket(bucket)).session
         async for upload in multipart.list_uploads(session, bucket, prefix):
             yield upload
 
-    async def _engine_for(self, bucket: str, key: str, progress: Progress | None = None) -> Engine:
+    async def _context_for(
+        self, bucket: str, key: str, progress: Progress | None = None
+    ) -> TransferContext:
         check_bucket(bucket)
         check_key(key)
         check_callback("progress", progress)
         return await self._lifetime.running()
 
-    async def _engine_for_bucket(self, bucket: str) -> Engine:
+    async def _context_for_bucket(self, bucket: str) -> TransferContext:
         check_bucket(bucket)
         return await self._lifetime.running()
 
-    async def _engine_for_upload(self, upload: MultipartUpload) -> Engine:
+    async def _context_for_upload(self, upload: MultipartUpload) -> TransferContext:
         check_upload(upload)
-        return await self._engine_for(upload.bucket, upload.key)
+        return await self._context_for(upload.bucket, upload.key)
+
+
+def lifetime_of(client: Client) -> Lifetime:
+    """For the layers of this package that stand on a client. It is not public."""
+    return client._lifetime  # noqa: SLF001

@@ -2,6 +2,7 @@
 
 S3RdmaError
 ├── InvalidArgumentError (also ValueError)    refused before anything was stored
+│   ├── ClosedError                           the client, file or stream is closed
 │   └── InvalidRangeError                     the offset is past the object's end
 ├── InvalidTypeError (also TypeError)
 ├── ConfigurationError                        endpoint, profile, CA bundle or credentials
@@ -76,6 +77,10 @@ def _join(separator: str, *parts: object) -> str:
 
 class InvalidArgumentError(S3RdmaError, ValueError):
     """An argument has a value that cannot work."""
+
+
+class ClosedError(InvalidArgumentError):
+    """The client, file or stream is closed, or was closed during the call."""
 
 
 class InvalidRangeError(InvalidArgumentError):

@@ -38,7 +38,9 @@ class Fallback(StrEnum):
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
-class _Paths:
+class Paths:
+    """The fields that say which way bytes went. Results and totals extend it."""
+
     provider: str | None = None
     rdma_bytes: int = 0
     http_bytes: int = 0
@@ -64,7 +66,7 @@ class _Paths:
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
-class TransferResult(_Paths):
+class TransferResult(Paths):
     """What one call moved, and how.
 
     `rdma_bytes` went out of band through `provider`, which is None if none did. With
@@ -77,7 +79,7 @@ class TransferResult(_Paths):
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
-class Stats(_Paths):
+class Stats(Paths):
     """A client's totals so far. `provider` is the one that it started, if any."""
 
     requests: int = 0
@@ -86,10 +88,14 @@ class Stats(_Paths):
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class UploadedPart(TransferResult):
-    """A part that this client sent; `complete_multipart_upload` takes these."""
+    """A part that this client sent; `complete_multipart_upload` takes these.
+
+    `proposed` says that a token was sent for it, so that its size is checked before Complete.
+    """
 
     number: int
     checksum: str | None = None
+    proposed: bool = field(default=False, compare=False)
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)

@@ -19,7 +19,7 @@ except ModuleNotFoundError as error:
     error.add_note("s3rdma.testing needs the server extra: pip install 's3rdma[server]'")
     raise
 
-from s3rdma._arguments import check_choice
+from s3rdma._util.validation import check_choice
 from s3rdma.client import Client
 from s3rdma.errors import InvalidArgumentError, InvalidTypeError
 from s3rdma.server.behaviour import Behaviour

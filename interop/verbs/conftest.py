@@ -5,7 +5,7 @@ import pytest
 from interop.verbs.support import LOOPBACK, ServerProcess
 from s3rdma import RdmaSettings
 from s3rdma.rdma.verbs.rc import RcProvider
-from s3rdma.server.rdma.rc import RcMover
+from s3rdma.server.rdma.rc import RcInitiator
 
 
 @pytest.fixture(scope="session")
@@ -27,8 +27,8 @@ def provider():
 
 
 @pytest.fixture
-async def mover():
+async def initiator():
     """The server's side alone, to use a token by hand."""
-    mover = RcMover()
-    yield mover
-    await mover.aclose()
+    initiator = RcInitiator()
+    yield initiator
+    await initiator.aclose()

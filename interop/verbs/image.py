@@ -92,8 +92,8 @@ class Image:
         self._update_package_lists()
         sudo = ["sudo"] if as_root and os.geteuid() else []
         apt = ["env", "DEBIAN_FRONTEND=noninteractive", "apt-get", "-qq", "--yes"]
-        patience = ["-o", "DPkg::Lock::Timeout=600", "-o", "Acquire::Retries=3"]
-        subprocess.run([*sudo, *apt, *patience, *arguments], cwd=cwd, check=True)
+        timeout = ["-o", "DPkg::Lock::Timeout=600", "-o", "Acquire::Retries=3"]
+        subprocess.run([*sudo, *apt, *timeout, *arguments], cwd=cwd, check=True)
 
 
 def _is_installed(package):

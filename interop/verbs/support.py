@@ -10,7 +10,7 @@ import traceback
 from collections import Counter
 
 import s3rdma
-from s3rdma.http.wire import Origin
+from s3rdma.http.base import Origin
 from s3rdma.server.service import Service
 from tests.support.data import PART
 

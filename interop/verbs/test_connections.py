@@ -7,8 +7,8 @@ import pytest
 
 from interop.verbs.support import BUCKET, LOOPBACK, eventually, holdings
 from s3rdma import RdmaSettings, RdmaUnavailableError
+from s3rdma.memory.block import borrow
 from s3rdma.rdma.addresses import from_128_bits
-from s3rdma.rdma.memory import borrow
 from s3rdma.rdma.provider import Access
 from s3rdma.rdma.tokens import RcToken
 from s3rdma.rdma.verbs.rc import RcProvider
@@ -25,8 +25,8 @@ def token_of(provider):
     return borrow(provider, memoryview(DATA), Access.READ).token
 
 
-async def read(mover, token):
-    async with mover.open(token, "127.0.0.1") as window:
+async def read(initiator, token):
+    async with initiator.open(token, "127.0.0.1") as window:
         return await window.read(0, window.size)
 
 
@@ -37,16 +37,16 @@ async def dial(provider):
 
 
 @pytest.mark.guest
-async def test_only_the_endpoint_and_named_peers_may_connect(mover, caplog):
+async def test_only_the_endpoint_and_named_peers_may_connect(initiator, caplog):
     elsewhere = LOOPBACK._replace(host="192.0.2.77")
     with listening(elsewhere) as provider, pytest.raises(OSError, match="REJECTED"):
-        await read(mover, token_of(provider))
+        await read(initiator, token_of(provider))
     assert "from 192.0.2.1: it is not the endpoint" in caplog.text
 
     with listening(elsewhere, rc_peers=["192.0.2.0/30"]) as provider:
-        assert await read(mover, token_of(provider)) == DATA
+        assert await read(initiator, token_of(provider)) == DATA
     with listening(LOOPBACK._replace(host="192.0.2.1")) as provider:
-        assert await read(mover, token_of(provider)) == DATA
+        assert await read(initiator, token_of(provider)) == DATA
 
 
 async def test_connections_are_capped():
@@ -59,24 +59,24 @@ async def test_connections_are_capped():
             assert link.is_open
 
 
-async def test_an_idle_connection_is_dropped_and_the_server_dials_again(mover):
+async def test_an_idle_connection_is_dropped_and_the_server_dials_again(initiator):
     with listening(rc_idle_timeout=1) as provider:
         token = token_of(provider)
-        await read(mover, token)
+        await read(initiator, token)
         with await dial(provider) as link:
             await eventually(lambda: not link.is_open)
         await eventually(lambda: not provider._listener._connections)
 
-        assert await read(mover, token) == DATA
+        assert await read(initiator, token) == DATA
 
 
-async def test_a_read_counts_as_use_of_a_connection(provider, mover):
+async def test_a_read_counts_as_use_of_a_connection(provider, initiator):
     token = token_of(provider)
-    await read(mover, token)
+    await read(initiator, token)
     (connection,) = provider._listener._connections.values()
     before = connection.pair.packets_received()
 
-    await read(mover, token)
+    await read(initiator, token)
 
     assert connection.pair.packets_received() != before
 
@@ -93,10 +93,10 @@ async def test_the_server_keeps_its_connection(server):
         assert [connection.pair.qp.qp_num for connection in connections.values()] == first != []
 
 
-async def test_many_connections_at_once(provider, mover):
+async def test_many_connections_at_once(provider, initiator):
     token = token_of(provider)
 
-    assert await asyncio.gather(*(read(mover, token) for _ in range(24))) == [DATA] * 24
+    assert await asyncio.gather(*(read(initiator, token) for _ in range(24))) == [DATA] * 24
 
 
 def test_the_listener_needs_no_event_loop(server):
@@ -114,11 +114,11 @@ def test_the_listener_needs_no_event_loop(server):
     s3.close()
 
 
-async def test_a_finalizer_may_close_the_provider_on_the_listeners_own_thread(provider, mover):
+async def test_a_finalizer_may_close_the_provider_on_the_listeners_own_thread(provider, initiator):
     provider._listener._check_welcome = lambda peer: provider.close()
 
     with suppress(OSError):
-        await read(mover, token_of(provider))
+        await read(initiator, token_of(provider))
 
     await eventually(lambda: not provider.domain._resources)
     assert provider._listener.failure is None

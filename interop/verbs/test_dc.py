@@ -11,7 +11,7 @@ from pyverbs.wr import SGE, SendWR
 
 from interop.verbs.support import BUCKET, LOOPBACK, PATIENCE, holdings
 from s3rdma import RdmaSettings, RdmaUnavailableError
-from s3rdma.rdma.memory import borrow
+from s3rdma.memory.block import borrow
 from s3rdma.rdma.provider import Access
 from s3rdma.rdma.tokens import DcToken
 from s3rdma.rdma.verbs import mlx5

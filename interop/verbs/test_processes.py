@@ -111,7 +111,7 @@ async def put_and_get(client):
         assert client.stats.path == "rc"
 
 
-async def test_a_forked_child_leaves_its_parents_registrations_alone(mover):
+async def test_a_forked_child_leaves_its_parents_registrations_alone(initiator):
     provider = RcProvider(RdmaSettings(), LOOPBACK)
     memory = provider.allocate(4 * KIB)
     region = provider.register(memory, Access.WRITE)
@@ -133,7 +133,7 @@ async def test_a_forked_child_leaves_its_parents_registrations_alone(mover):
     with closing(provider):
         await asyncio.to_thread(in_child, misuse)
         memory[0] = 1  # With copy-on-write, this would part the page from the device's.
-        async with mover.open(region.token(1, 5), "127.0.0.1") as window:
+        async with initiator.open(region.token(1, 5), "127.0.0.1") as window:
             await window.write(0, b"after")
     assert memory[:6] == b"\x01after"
 

@@ -9,10 +9,10 @@ import pytest
 from interop.endpoint import assert_same
 from interop.verbs.support import BUCKET
 from s3rdma import NotFoundError
-from s3rdma.rdma.memory import borrow
+from s3rdma.memory.block import borrow
 from s3rdma.rdma.provider import Access
 from s3rdma.rdma.tokens import RcToken
-from s3rdma.server.refusal import Refusal
+from s3rdma.server.errors import S3Error
 from tests.support.data import MIB, noise
 
 DATA = noise(MIB)
@@ -91,19 +91,21 @@ async def cancel_once_held(server, call):
         await task
 
 
-async def test_a_window_for_a_put_cannot_be_written(provider, mover):
+async def test_a_window_for_a_put_cannot_be_written(provider, initiator):
     memory = bytearray(b"mine")
-    async with mover.open(borrow(provider, memoryview(memory), Access.READ).token, "::1") as window:
+    async with initiator.open(
+        borrow(provider, memoryview(memory), Access.READ).token, "::1"
+    ) as window:
         assert await window.read(0, 4) == b"mine"
         with pytest.raises(OSError, match=REFUSED):
             await window.write(0, b"evil")
     assert memory == b"mine"
 
 
-async def test_a_window_for_a_get_cannot_be_read(provider, mover):
+async def test_a_window_for_a_get_cannot_be_read(provider, initiator):
     memory = bytearray(4)
     token = borrow(provider, memoryview(memory), Access.WRITE).token
-    async with mover.open(token, "::1") as window:
+    async with initiator.open(token, "::1") as window:
         await window.write(0, b"data")
         with pytest.raises(OSError, match=REFUSED):
             await window.read(0, 4)
@@ -111,10 +113,10 @@ async def test_a_window_for_a_get_cannot_be_read(provider, mover):
 
 
 @pytest.mark.parametrize("offset", [-1, 1])
-async def test_the_bytes_beside_a_window_are_out_of_reach(provider, mover, offset):
+async def test_the_bytes_beside_a_window_are_out_of_reach(provider, initiator, offset):
     memory = bytearray(12)
     token = borrow(provider, memoryview(memory)[4:8], Access.WRITE).token
-    async with mover.open(token, "::1") as window:
+    async with initiator.open(token, "::1") as window:
         with pytest.raises(OSError, match=REFUSED):
             await window.write(offset, b"evil")
     assert memory == bytes(12)
@@ -160,11 +162,11 @@ def test_an_unsettled_window_puts_its_key_in_quarantine(provider):
     ("change", "peer"),
     [({}, "198.51.100.9"), ({"size": 1 << 40}, "::1"), ({"address": (1 << 64) - 1}, "::1")],
 )
-async def test_the_server_refuses_a_token_without_dialling(provider, mover, change, peer):
+async def test_the_server_refuses_a_token_without_dialling(provider, initiator, change, peer):
     token = RcToken.decode(borrow(provider, memoryview(b"data"), Access.READ).token)
 
-    with pytest.raises(Refusal) as refusal:
-        async with mover.open(replace(token, **change).encode(), peer):
+    with pytest.raises(S3Error) as refusal:
+        async with initiator.open(replace(token, **change).encode(), peer):
             pass
 
     assert refusal.value.code == "InvalidRDMAToken"

@@ -43,8 +43,8 @@ async def round_trip(server, **options):
 @pytest.mark.parametrize("address", ADDRESSES)
 def test_the_device_that_routes_to_the_endpoint_is_taken(address):
     def check():
-        stats, place = asyncio.run(round_trip(server))
-        assert (stats.path, place) == ("rc", f"rxe1 port 1, listening on {address}")
+        stats, port_gid = asyncio.run(round_trip(server))
+        assert (stats.path, port_gid) == ("rc", f"rxe1 port 1, listening on {address}")
 
     with closing(ServerProcess(host=address, credentials=CREDENTIALS)) as server:
         in_child(check)

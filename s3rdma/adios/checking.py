@@ -2,8 +2,9 @@
 
 from typing import Any
 
-from s3rdma._tasks import in_thread
-from s3rdma._wording import count_of, runs_of, some_of
+from s3rdma._util.concurrency import in_thread
+from s3rdma._util.localfs import PathLike
+from s3rdma._util.text import count_of, runs_of, some_of
 from s3rdma.adios.coverage import is_lost, steps_in_pieces, steps_past_the_end
 from s3rdma.adios.folder import METADATA, Folder
 from s3rdma.adios.index import Index
@@ -12,7 +13,6 @@ from s3rdma.adios.settings import connect, resolve_offloaded
 from s3rdma.adios.sidecar import Record
 from s3rdma.adios.store import Listing, Store, absent_pieces
 from s3rdma.files.segments import segment_key
-from s3rdma.transfer.local_files import PathLike
 
 REWRITTEN = "describes other steps than those offloaded: the dataset has been rewritten since"
 

@@ -3,17 +3,17 @@
 from dataclasses import replace as changed
 from typing import Any
 
-from s3rdma._options import MIN_PART_SIZE
-from s3rdma._tasks import in_thread
-from s3rdma._wording import count_of, runs_of
+from s3rdma._util.concurrency import in_thread
+from s3rdma._util.localfs import PathLike
+from s3rdma._util.text import count_of, runs_of
 from s3rdma.adios.folder import in_order, locked
 from s3rdma.adios.results import DatasetError, Plan, check_confirmation, is_confirmed
 from s3rdma.adios.settings import connect, resolve_offloaded
 from s3rdma.adios.sidecar import DATA_FILE
 from s3rdma.adios.store import Store
+from s3rdma.config.options import MIN_PART_SIZE
 from s3rdma.errors import IntegrityError
 from s3rdma.models import ListedPart, MultipartUpload
-from s3rdma.transfer.local_files import PathLike
 
 
 async def finalize(

@@ -5,8 +5,9 @@ import os
 from collections.abc import AsyncIterator, Iterator, Sequence
 from contextlib import asynccontextmanager, suppress
 
-from s3rdma._checksums import Checksum
-from s3rdma._tasks import in_thread
+from s3rdma._util.checksums import Checksum
+from s3rdma._util.concurrency import in_thread
+from s3rdma._util.localfs import PathLike, ReplacementFile, check_path
 from s3rdma.adios.index import Index, parse_index
 from s3rdma.adios.results import DatasetError
 from s3rdma.adios.sidecar import (
@@ -19,7 +20,6 @@ from s3rdma.adios.sidecar import (
     parse_sidecar,
 )
 from s3rdma.errors import InvalidArgumentError, S3RdmaError
-from s3rdma.transfer.local_files import PathLike, ReplacementFile, check_path
 
 INDEX = "md.idx"
 METADATA = "md.0"

@@ -12,9 +12,11 @@ from dataclasses import replace as changed
 from itertools import pairwise
 from typing import Any
 
-from s3rdma._arguments import check_callback
-from s3rdma._tasks import for_each, in_thread
-from s3rdma._wording import count_of, some_of
+from s3rdma._util.concurrency import for_each, in_thread
+from s3rdma._util.counters import Progress
+from s3rdma._util.localfs import PathLike
+from s3rdma._util.text import count_of, some_of
+from s3rdma._util.validation import check_callback
 from s3rdma.adios.folder import METADATA, Folder, in_order, locked
 from s3rdma.adios.index import Index
 from s3rdma.adios.results import (
@@ -30,8 +32,6 @@ from s3rdma.adios.sidecar import Piece, Record, Sidecar
 from s3rdma.adios.store import Listing, Store, absent_pieces, etag_of, everything_in
 from s3rdma.errors import IntegrityError, OutcomeUnknownError, PermissionDeniedError
 from s3rdma.files.segments import Segment, segment_key
-from s3rdma.transfer.local_files import PathLike
-from s3rdma.transfer.tally import Progress
 
 _UPLOADS_AT_ONCE = 16
 

@@ -2,8 +2,8 @@
 
 from collections.abc import Collection
 
-from s3rdma._tasks import in_thread
-from s3rdma._wording import some_of
+from s3rdma._util.concurrency import in_thread
+from s3rdma._util.text import some_of
 from s3rdma.adios.folder import Folder
 from s3rdma.adios.results import DatasetError
 from s3rdma.adios.settings import is_named_by

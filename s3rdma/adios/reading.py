@@ -5,8 +5,9 @@ from contextlib import asynccontextmanager
 from typing import Any
 
 from s3rdma import files
-from s3rdma._arguments import check_integer
-from s3rdma._tasks import in_thread
+from s3rdma._util.concurrency import in_thread
+from s3rdma._util.localfs import PathLike
+from s3rdma._util.validation import check_integer
 from s3rdma.adios.folder import Folder
 from s3rdma.adios.results import Location
 from s3rdma.adios.settings import connect, resolve_offloaded
@@ -16,7 +17,6 @@ from s3rdma.errors import IntegrityError, NotFoundError
 from s3rdma.files.cache import PageCache
 from s3rdma.files.reader import FileReader
 from s3rdma.files.segments import Segment
-from s3rdma.transfer.local_files import PathLike
 
 
 def locate(path: PathLike, **options: Any) -> Location:

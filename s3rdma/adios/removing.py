@@ -5,8 +5,9 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
-from s3rdma._tasks import in_thread
-from s3rdma._wording import some_of
+from s3rdma._util.concurrency import in_thread
+from s3rdma._util.localfs import PathLike, check_path
+from s3rdma._util.text import some_of
 from s3rdma.adios.folder import INACTIVE_SIDECAR, INDEX, Folder, locked
 from s3rdma.adios.ownership import UNKNOWN_OWNER, check_ownership
 from s3rdma.adios.restoring import has_local_copy
@@ -16,7 +17,6 @@ from s3rdma.adios.sidecar import Sidecar
 from s3rdma.adios.store import Listing, Store, everything_in
 from s3rdma.errors import InvalidArgumentError
 from s3rdma.s3.endpoint import Endpoint
-from s3rdma.transfer.local_files import PathLike, check_path
 
 _SCHEME = "s3://"
 

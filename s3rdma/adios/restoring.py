@@ -4,9 +4,11 @@ import os
 from typing import Any
 
 from s3rdma import files
-from s3rdma._arguments import check_callback
-from s3rdma._tasks import for_each, in_thread
-from s3rdma._wording import runs_of
+from s3rdma._util.concurrency import for_each, in_thread
+from s3rdma._util.counters import Progress
+from s3rdma._util.localfs import PathLike
+from s3rdma._util.text import runs_of
+from s3rdma._util.validation import check_callback
 from s3rdma.adios.checking import REWRITTEN
 from s3rdma.adios.coverage import is_lost, steps_not_stored
 from s3rdma.adios.folder import METADATA, Folder, in_order, locked
@@ -18,8 +20,6 @@ from s3rdma.adios.store import Listing, Store
 from s3rdma.errors import IntegrityError
 from s3rdma.files.reader import FileReader
 from s3rdma.files.segments import segment_key
-from s3rdma.transfer.local_files import PathLike
-from s3rdma.transfer.tally import Progress
 
 _WINDOW_SIZE = 16 << 20
 _WINDOWS_AT_ONCE = 4

@@ -7,12 +7,12 @@ from contextlib import AsyncExitStack, asynccontextmanager
 from dataclasses import replace
 from typing import Any
 
-from s3rdma._arguments import check_bucket, check_text
+from s3rdma._util.validation import check_bucket, check_text
 from s3rdma.adios.folder import SIDECAR
 from s3rdma.adios.results import Location, SidecarError
 from s3rdma.adios.sidecar import Sidecar, with_scheme
 from s3rdma.adios.store import Store
-from s3rdma.client import Client
+from s3rdma.client import Client, lifetime_of
 from s3rdma.errors import InvalidArgumentError, InvalidTypeError
 from s3rdma_signing import Credentials
 
@@ -79,7 +79,7 @@ async def connect(location: Location, options: Mapping[str, Any]) -> AsyncIterat
         raise InvalidArgumentError(f"pass client= or {next(iter(given))}=, not both")
     async with AsyncExitStack() as stack:
         client = client or await stack.enter_async_context(_new_client(location, options))
-        session = (await client._lifetime.running()).session
+        session = (await lifetime_of(client).running()).session
         # AWS's own endpoints follow from the region, and are not worth pinning.
         endpoint_url = None if session.endpoint.follows_region else str(session.endpoint)
         location = replace(location, endpoint_url=endpoint_url, region=session.region)

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-from s3rdma._arguments import check_bucket, check_text
+from s3rdma._util.validation import check_bucket, check_text
 from s3rdma.adios.results import SidecarError
 from s3rdma.errors import S3RdmaError
 from s3rdma.s3.endpoint import Endpoint

@@ -7,9 +7,9 @@ import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 
-from s3rdma._checksums import Checksum
-from s3rdma._tasks import for_each
-from s3rdma._wording import count_of
+from s3rdma._util.checksums import Checksum
+from s3rdma._util.concurrency import for_each
+from s3rdma._util.text import count_of
 from s3rdma.adios.folder import in_order
 from s3rdma.adios.results import Location
 from s3rdma.adios.sidecar import CHECKSUM, DATA_FILE, Piece, Record
@@ -18,7 +18,6 @@ from s3rdma.errors import NotFoundError, ResponseError
 from s3rdma.files.segments import Segment, describe_faults, segment_key
 from s3rdma.models import MultipartUpload
 from s3rdma.s3.headers import bare_etag, pin
-from s3rdma.transfer import checksums
 
 _OBJECT_NAME = re.compile(rf"({DATA_FILE.pattern})(?:\.([0-9]+))?")
 _READS_AT_ONCE = 8
@@ -99,7 +98,7 @@ class Store:
         reading = self.client.stream(self.bucket, segment.key, if_match=pin(segment.etag))
         async with reading as chunks:
             async for chunk in chunks:
-                await checksums.feed(checksum, chunk)
+                await checksum.feed(chunk)
                 size += len(chunk)
         return Piece(size, checksum.value(), etag_of(segment))
 
@@ -133,9 +132,9 @@ class Store:
 
     def describe_deletion(self, listing: Listing, segments: Iterable[Segment]) -> list[str]:
         """A line for each data file that loses objects."""
-        doomed, lines = set(segments), []
+        to_delete, lines = set(segments), []
         for file in listing.values():
-            if own := [segment for segment in file.everything if segment in doomed]:
+            if own := [segment for segment in file.everything if segment in to_delete]:
                 keys = own[0].key + (f" ... {own[-1].key}" if own[1:] else "")
                 amount = f"{count_of(len(own), 'object')}, {total_size(own):,} bytes"
                 lines.append(f"delete s3://{self.bucket}/{keys} ({amount})")

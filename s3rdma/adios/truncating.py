@@ -11,9 +11,10 @@ from dataclasses import dataclass, replace
 from itertools import accumulate
 from typing import Any
 
-from s3rdma._arguments import check_integer
-from s3rdma._tasks import for_each, in_thread
-from s3rdma._wording import runs_of
+from s3rdma._util.concurrency import for_each, in_thread
+from s3rdma._util.localfs import PathLike
+from s3rdma._util.text import runs_of
+from s3rdma._util.validation import check_integer
 from s3rdma.adios.checking import REWRITTEN
 from s3rdma.adios.coverage import find_restart
 from s3rdma.adios.folder import INDEX, META_METADATA, METADATA, Folder, locked
@@ -25,7 +26,6 @@ from s3rdma.adios.sidecar import Piece, Record, Sidecar
 from s3rdma.adios.store import Listing, Store, StoredFile, total_size
 from s3rdma.files.removal import cut_segments
 from s3rdma.files.segments import Segment, segment_key
-from s3rdma.transfer.local_files import PathLike
 
 _FILES_AT_ONCE = 16
 

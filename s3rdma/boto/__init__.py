@@ -5,10 +5,10 @@ from typing import Any, TypeVar
 
 from botocore.client import BaseClient
 
-from s3rdma._options import RdmaMode
-from s3rdma._rdma_settings import RdmaSettings
 from s3rdma.boto.accelerator import Accelerator
-from s3rdma.boto.engine import Settings
+from s3rdma.boto.state import Settings
+from s3rdma.config.options import RdmaMode
+from s3rdma.config.rdma import RdmaSettings
 from s3rdma.errors import InvalidArgumentError, InvalidTypeError
 from s3rdma.models import Stats
 

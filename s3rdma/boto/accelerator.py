@@ -4,20 +4,22 @@ import asyncio
 import copy
 import functools
 import inspect
-import os
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 from urllib.parse import urlsplit
 
-from s3rdma.boto.call import Call, Result, register_hooks
-from s3rdma.boto.counts import Counts
-from s3rdma.boto.engine import Engine, Settings
+from s3rdma._util.concurrency import Runtime, Semaphore
+from s3rdma._util.counters import Counters
+from s3rdma._util.forks import PerProcess
+from s3rdma.boto.call import Call, Result, endpoint_of, is_asynchronous, register_hooks
+from s3rdma.boto.driver import BotoDriver
 from s3rdma.boto.get import Get
+from s3rdma.boto.part_tracker import PartTracker
 from s3rdma.boto.put import Put
-from s3rdma.boto.runtime import Asynchronous, Blocking, Gate, Runtime
-from s3rdma.boto.uploads import Uploads
-from s3rdma.http.wire import Origin, default_port
+from s3rdma.boto.runtime import Blocking
+from s3rdma.boto.state import HookState, Settings
+from s3rdma.http.base import Origin, default_port
 from s3rdma.models import Stats
 
 _MANAGED_TRANSFERS = ("upload_file", "upload_fileobj", "download_file", "download_fileobj")
@@ -27,36 +29,36 @@ _MANAGED_TRANSFERS = ("upload_file", "upload_fileobj", "download_file", "downloa
 class _Process:
     """A forked child starts afresh, with none of its parent's registrations or locks."""
 
-    counts: Counts
-    starting: Gate
-    engine: Engine | None = None
+    counters: Counters
+    starting: Semaphore
+    state: HookState | None = None
 
 
 class Accelerator:
     def __init__(self, client: Any, settings: Settings) -> None:
         self.settings = settings
-        self._endpoint = client._endpoint
-        self._is_async = inspect.iscoroutinefunction(client._make_api_call)
-        self._runtime: Runtime = Asynchronous() if self._is_async else Blocking()
+        self._endpoint = endpoint_of(client)
+        self._is_async = is_asynchronous(client)
+        self._runtime = Runtime() if self._is_async else Blocking()
         self._config = client.meta.config
         url = urlsplit(client.meta.endpoint_url)
         self._origin = Origin(url.scheme, url.hostname or "", url.port or default_port(url.scheme))
-        engine = self._start()
-        self._provider = engine.provider.name if engine.provider else None
-        self._processes: dict[int, _Process] = {}
-        self._process().engine = engine
-        self._uploads = Uploads()
+        self._processes = PerProcess(self._new_process)
+        self._provider: str | None = None
+        self._processes.get().state = state = self._start()
+        self._provider = state.counters.provider
+        self._tracker = PartTracker()
         self._routes = {"GetObject": self._get, "PutObject": self._put, "UploadPart": self._put}
         if self._provider is not None:
             self._routes |= {
-                "CreateMultipartUpload": self._uploads.create,
-                "CompleteMultipartUpload": self._uploads.complete,
-                "AbortMultipartUpload": self._uploads.abort,
+                "CreateMultipartUpload": self._tracker.create,
+                "CompleteMultipartUpload": self._complete,
+                "AbortMultipartUpload": self._tracker.abort,
             }
-        self._attach(client, active=not engine.negotiator.is_idle)
+        self._attach(client, active=not state.policy.is_idle)
 
     def stats(self) -> Stats:
-        return self._process().counts.snapshot()
+        return self._processes.get().counters.stats()
 
     def _attach(self, client: Any, *, active: bool) -> None:
         register_hooks(client.meta.events)
@@ -80,15 +82,18 @@ class Accelerator:
         return self._runtime.expose(route(call))
 
     async def _get(self, call: Call) -> Result:
-        get = Get(self._here, *await self._here(), call, self.settings.range_bytes)
-        return await get.run(self._obstacle())
+        step = self.settings.range_bytes
+        return await Get(self._here, await self._here(), call, step, self._obstacle()).run()
 
     async def _put(self, call: Call) -> Result:
-        return await Put(*await self._here(), self._uploads, call).run(self._obstacle())
+        return await Put(await self._here(), self._tracker, call, self._obstacle()).run()
+
+    async def _complete(self, call: Call) -> Result:
+        return await self._tracker.complete(BotoDriver(await self._here(), call))
 
     def _obstacle(self) -> str | None:
         if self._config.signature_version == "s3":
-            return "a token needs Signature Version 4; drop signature_version='s3'"
+            return "a token needs Signature VersionPin 4; drop signature_version='s3'"
         if self._is_async:
             try:
                 asyncio.get_running_loop()
@@ -96,34 +101,35 @@ class Accelerator:
                 return "use asyncio, not trio"
         return None
 
-    def _process(self) -> _Process:
-        pid = os.getpid()
-        return self._processes.get(pid) or self._processes.setdefault(
-            pid, _Process(Counts(self._provider), self._runtime.gate(1))
+    def _new_process(self) -> _Process:
+        return _Process(Counters(self._provider), self._runtime.semaphore(1))
+
+    async def _here(self) -> HookState:
+        process = self._processes.get()
+        state = process.state
+        if state is None:
+            async with process.starting():
+                state = process.state = process.state or await self._runtime.offload(self._start)
+        return state
+
+    def _start(self) -> HookState:
+        width = max(self._config.max_pool_connections or 10, 1)
+        return HookState(
+            self.settings, self._origin, self._runtime, width, self._processes.get().counters
         )
 
-    async def _here(self) -> tuple[Engine, Counts]:
-        process = self._process()
-        engine = process.engine
-        if engine is None:
-            async with process.starting():
-                engine = process.engine = process.engine or await self._runtime.offload(self._start)
-        return engine, process.counts
-
-    def _start(self) -> Engine:
-        width = max(self._config.max_pool_connections or 10, 1)
-        return Engine(self.settings, self._origin, self._runtime, width)
-
     def _count_request(self, request: Any, **_: Any) -> None:
-        attempt = request.context.get("retries", {}).get("attempt", 1)
-        self._process().counts.request(retry=attempt > 1)
+        counters = self._processes.get().counters
+        counters.count_request()
+        if request.context.get("retries", {}).get("attempt", 1) > 1:
+            counters.count_retry()
 
     def _close(self, close_connections: Callable[..., Any], *exc_info: object) -> Any:
         """A boto client can be used again after it is closed, so the next call starts anew."""
-        process = self._process()
-        engine, process.engine = process.engine, None
-        if engine is not None:
-            engine.memory.drop_idle()
+        process = self._processes.get()
+        state, process.state = process.state, None
+        if state is not None:
+            state.pool.drop_idle()
         return close_connections(*exc_info)
 
 

@@ -1,10 +1,12 @@
 """One boto call, caught between its serialization and its first attempt.
 
-All that reaches into botocore's endpoint is here. Requests go through the client's own signer,
-hooks and connections, so its credentials, certificates, proxies and time-outs hold for them.
+botocore has no public way in at this point, so this one file uses its private names. Requests go
+through the client's own signer, hooks and connections, so its credentials, certificates, proxies
+and time-outs hold for them.
 """
 
 import copy
+import inspect
 import logging
 import re
 from collections.abc import Callable, Mapping
@@ -14,10 +16,12 @@ from typing import Any
 
 from botocore import exceptions
 from botocore.hooks import first_non_none_response
+from botocore.httpchecksum import AwsChunkedWrapper
 
-from s3rdma.boto.reworded import Reworded, is_aiohttp
-from s3rdma.boto.runtime import Runtime, resolve
-from s3rdma.rdma.verdicts import Answer
+from s3rdma._util.concurrency import Runtime
+from s3rdma.boto.patched_response import PatchedResponse, is_aiohttp
+from s3rdma.boto.runtime import resolve
+from s3rdma.negotiation.verdicts import Answer
 from s3rdma.s3 import xml
 
 # Changes an AWSRequest after every other hook has seen it, just before it is signed.
@@ -66,6 +70,7 @@ class Call:
         self.bucket: str = self.arguments.get("Bucket", "")
         self.key: str = self.arguments.get("Key", "")
         self.headers = lower_case(request["headers"])
+        self.signed_headers = self.headers  # Once hooks have had their say, but for the token.
         self._endpoint = endpoint
         self._model = model
         self._attempts = 1
@@ -151,7 +156,7 @@ class Call:
             for name in [name for name in headers if name.lower().startswith(_RDMA_HEADERS)]:
                 del headers[name]
             if is_aiohttp(attempt.response.raw):
-                attempt.response.raw = Reworded(attempt.response)
+                attempt.response.raw = PatchedResponse(attempt.response)
             stage = copy.copy(self._endpoint)
             stage._event_emitter = _Replay(self.runtime, stage._event_emitter, attempt.response)
             result, _ = await resolve(
@@ -183,6 +188,29 @@ class _Replay:
         if event.startswith("before-send."):
             return self._runtime.expose(resolve([(None, self._response)]))
         return self._emitter.emit(event, **arguments)
+
+
+def endpoint_of(client: Any) -> Any:
+    return client._endpoint
+
+
+def is_asynchronous(client: Any) -> bool:
+    return inspect.iscoroutinefunction(client._make_api_call)
+
+
+def replace_body(response: Any, raw: Any) -> None:
+    response.raw, response._content = raw, None
+
+
+def unchunked(body: AwsChunkedWrapper) -> Any:
+    return body._raw
+
+
+def trailer_of(body: AwsChunkedWrapper, data: memoryview) -> dict[str, str]:
+    """The checksum that would follow `data`, as a header."""
+    checksum = body._checksum_cls()
+    checksum.update(data)
+    return {body._checksum_name: checksum.b64digest()}
 
 
 def register_hooks(events: Any) -> None:

@@ -1,4 +1,4 @@
-"""get_object: propose the first range, and dress its reply as the one that was asked for.
+"""get_object: propose the first range, and rewrite its reply as the one that was asked for.
 
 Only a ranged reply can be verified, and only a range fits in bounded memory. Whenever the reply
 cannot be made into the stock one, the call is made again as it stood.
@@ -7,121 +7,134 @@ cannot be made into the stock one, the call is made again as it stood.
 import re
 import sys
 from collections.abc import Mapping
+from contextlib import suppress
 
-from s3rdma.boto.call import Attempt, Call, Result, set_headers
-from s3rdma.boto.counts import Counts
-from s3rdma.boto.engine import Engine
-from s3rdma.boto.errands import Errands
-from s3rdma.boto.ranges import Here, Landing, Ranges
-from s3rdma.boto.streams import stream_like
-from s3rdma.errors import IntegrityError
+from s3rdma.boto.body import Here, RangedBody, RangeRequest
+from s3rdma.boto.body_shims import stream_like
+from s3rdma.boto.call import Attempt, Call, Result, replace_body, set_headers
+from s3rdma.boto.driver import BotoDriver
+from s3rdma.boto.state import HookState
+from s3rdma.errors import IntegrityError, S3RdmaError
 from s3rdma.models import Fallback
-from s3rdma.rdma.verdicts import Action, Verdict
+from s3rdma.negotiation.verdicts import Action, Verdict
+from s3rdma.rdma.provider import RegistrationError
 from s3rdma.s3.headers import ContentRange, parse_content_range, parse_count, same_etag
+from s3rdma.s3.operations import objects
 from s3rdma.s3.request import Request
-from s3rdma.transfer.version import Version
+from s3rdma.s3.version_pin import VersionPin
 
 _RANGE = re.compile(r"bytes=([0-9]{1,18})-([0-9]{0,18})|bytes=-([0-9]{1,18})")
 _CHECKSUM = "x-amz-checksum-"
 
 
 class Get:
-    def __init__(self, here: Here, engine: Engine, counts: Counts, call: Call, step: int) -> None:
-        self._here, self._engine, self._counts, self._call = here, engine, counts, call
-        self._negotiator = engine.negotiator
-        self._step = step
-        self._version = Version(call.arguments.get("VersionId"))
+    def __init__(
+        self, here: Here, state: HookState, call: Call, step: int, obstacle: str | None
+    ) -> None:
+        self._here, self._state, self._call, self._step = here, state, call, step
+        self._policy = state.policy
+        self._version = VersionPin(call.arguments.get("VersionId"))
         self._range = call.headers.get("range")
         # A negative start counts from the end.
         self._start, self._length = _parse_range(self._range)
         self._reshaped = self._length > step
-        self._landing = Landing(engine, call, min(self._length, step), self._aim)
+        size = min(self._length, step)
+        self._first = RangeRequest(state, call, size, self._set_range, self._obstacle(obstacle))
+        self._received: int | None = None  # The bytes of the proposal's reply, if it is used.
+        self._stock: Result | None = None
 
-    async def run(self, obstacle: str | None) -> Result:
-        negotiator, landing = self._negotiator, self._landing
-        if self._length and not negotiator.is_eligible(landing.job.size):
-            return await self._over_http(Fallback.MEMORY_LIMIT)  # If it is large after all.
-        if negotiator.is_idle:
+    async def run(self) -> Result:
+        if self._length and not self._policy.is_eligible(self._length):
+            return await self._over_http(None)
+        if self._policy.is_idle:
             return await self._over_http(Fallback.NO_PROVIDER)
-        if obstacle := obstacle or self._obstacle():
-            return await self._over_http(Fallback.HTTP_ONLY, obstacle)
         try:
-            verdict = await landing.proposal.negotiate()
-            outcome = await self._use(verdict, landing.proposal.attempt)
+            verdict = await self._first.negotiate(self._accept, self._measure)
+            result = await self._present(verdict, self._first.proposal.attempt)
         except BaseException:
-            await landing.proposal.attempt.discard()
+            await self._first.proposal.attempt.discard()
+            await Attempt(None, self._stock and self._stock[0]).discard()
             raise
         finally:
-            landing.release()
-        if isinstance(outcome, tuple):
-            return outcome
-        await landing.proposal.attempt.discard()
-        return await self._over_http(outcome)
+            self._first.release()
+        if result is None:
+            await self._first.proposal.attempt.discard()
+        return result or await self._over_http(verdict.reason if self._received is None else None)
 
-    def _obstacle(self) -> str | None:
+    def _obstacle(self, remedy: str | None) -> RegistrationError | None:
+        if self._length and not self._policy.is_eligible(self._step):
+            return RegistrationError(Fallback.MEMORY_LIMIT)
         if "PartNumber" in self._call.arguments:
-            return "a part's size is not known beforehand; ask for a Range"
+            remedy = remedy or "a part's size is not known beforehand; ask for a Range"
         if not self._length or (self._start < 0 and self._reshaped):
-            return "ask for one Range, counted from the start"
-        return None
+            remedy = remedy or "ask for one Range, counted from the start"
+        return RegistrationError(Fallback.HTTP_ONLY, remedy) if remedy else None
 
-    def _aim(self, headers: dict[str, str]) -> dict[str, str]:
+    def _set_range(self, headers: dict[str, str]) -> dict[str, str]:
         if self._reshaped:
             headers["range"] = f"bytes={self._start}-{self._start + self._step - 1}"
         return headers
 
-    async def _over_http(self, reason: Fallback | None, detail: str | None = None) -> Result:
-        response, parsed = result = await self._call.over_http()
-        if response.status_code < 300:
-            try:
-                self._count_http(parsed.get("ContentLength", 0), reason, detail)
-            except BaseException:
-                await Attempt(None, response).discard()
-                raise
-        return result
+    async def _measure(self) -> int:
+        if self._received is not None:
+            return self._received
+        self._stock = self._stock or await self._call.over_http()
+        response, parsed = self._stock
+        return int(parsed.get("ContentLength", 0)) if response.status_code < 300 else 0
 
-    def _count_http(self, size: int, reason: Fallback | None, detail: str | None = None) -> None:
-        reason = reason if self._negotiator.is_eligible(size) else None
-        self._negotiator.permit(self._landing.job, reason, detail)
-        self._counts.by_http(size, reason)
+    async def _over_http(self, reason: Fallback | None) -> Result:
+        self._received = None
+        size = await self._measure()
+        assert self._stock is not None
+        if self._stock[0].status_code < 300:
+            self._count_http(size, reason)
+        return self._stock
 
-    async def _use(self, verdict: Verdict, attempt: Attempt) -> Result | Fallback | None:
-        """The call's result, or else the reason to make it over HTTP."""
-        if verdict.action is Action.RESEND:
-            return verdict.reason
+    def _count_http(self, size: int, reason: Fallback | None) -> None:
+        reason = reason if self._policy.is_eligible(size) else None
+        self._state.counters.moved(size, by_rdma=False, reason=reason)
+
+    async def _present(self, verdict: Verdict, attempt: Attempt) -> Result | None:
+        """None if the call has to be made over HTTP."""
         if verdict.action is Action.RAISE:
             # An empty object has no range, and an error would quote ours.
             ours = self._reshaped and attempt.answer.status == 416
             return None if ours else await self._call.present(attempt)
-        by_rdma = verdict.action is Action.DONE
+        if self._received is None:
+            return None
+        if verdict.action is Action.DONE:
+            self._state.counters.moved(self._received, by_rdma=True)
+        else:
+            self._count_http(self._received, verdict.reason)
+        return await self._call.conclude(attempt)
+
+    async def _accept(self, verdict: Verdict) -> Verdict:
+        """Make the reply into the stock one, or else turn it down."""
+        attempt, by_rdma = self._first.proposal.attempt, verdict.action is Action.DONE
         if by_rdma:
             await attempt.drain()
         elif not self._reshaped:
-            size = parse_count(attempt.answer.headers.get("content-length"))
-            self._count_http(size or 0, verdict.reason)
-            return await self._call.conclude(attempt)
+            self._received = parse_count(attempt.answer.headers.get("content-length")) or 0
+            return verdict
 
         first = self._locate(attempt)
         if first is None:
-            return verdict.reason or Fallback.INCOMPLETE
+            return Verdict(Action.RESEND, verdict.reason or Fallback.INCOMPLETE)
         stop = min(first.start + self._length, self._version.size)
-        if not by_rdma and first.stop < stop:
-            return verdict.reason  # One stream is better than a request for each range.
+        if not by_rdma and first.stop < stop:  # One stream is better than a request for each range.
+            return Verdict(Action.RESEND, verdict.reason)
         headers = await self._describe(attempt.answer.headers, first, stop)
         if headers is None:
-            return verdict.reason or Fallback.HTTP_ONLY
-        response = attempt.response
+            return Verdict(Action.RESEND, verdict.reason or Fallback.HTTP_ONLY)
+        response, self._received = attempt.response, first.stop - first.start
         set_headers(response.headers, headers)
         if self._range is None:
             response.status_code = 200
         if by_rdma:
-            ranges = Ranges(self._here, self._call, self._version, first.start, stop, self._step)
-            ranges.hold(self._landing, first.stop - first.start)
-            response.raw, response._content = stream_like(response.raw, ranges), None
-            self._counts.by_rdma(first.stop - first.start)
-        else:
-            self._count_http(stop - first.start, verdict.reason)
-        return await self._call.conclude(attempt)
+            body = RangedBody(self._here, self._call, self._version, first.start, stop, self._step)
+            body.hold(self._first, self._received)
+            replace_body(response, stream_like(response.raw, body))
+        return verdict
 
     def _locate(self, attempt: Attempt) -> ContentRange | None:
         """The bytes that the reply carries, if they are the first of those asked for."""
@@ -130,7 +143,7 @@ class Get:
         if span is None or span.total is None:
             return None
         start = self._start if self._start >= 0 else max(span.total + self._start, 0)
-        request, stop = Request("GetObject", "GET"), start + self._landing.job.size
+        request, stop = Request("GetObject", "GET"), start + self._first.job.size
         try:
             return self._version.locate(request, answer.status, answer.headers, start, stop)
         except IntegrityError:
@@ -151,23 +164,23 @@ class Get:
             headers = {n: v for n, v in headers.items() if not n.startswith(_CHECKSUM)}
         if (first.start, stop) != (0, size) or not self._lacks_checksum(headers, first):
             return headers
-        errands = Errands(self._call, self._landing.proposal.headers)
-        head = await errands.head(
-            {"x-amz-checksum-mode": "ENABLED"}, self._call.arguments.get("VersionId")
-        )
-        if head.status != 200 or not same_etag(head.headers.get("etag"), self._version.etag):
-            return None
-        return headers | {n: v for n, v in head.headers.items() if n.startswith(_CHECKSUM)}
+        call, asking = self._call, {"x-amz-checksum-mode": "ENABLED"}
+        driver, version_id = BotoDriver(self._state, call), call.arguments.get("VersionId") or None
+        with suppress(S3RdmaError):
+            head = await objects.head(driver, call.bucket, call.key, asking, version_id)
+            if same_etag(head.etag, self._version.etag):
+                return headers | {n: v for n, v in head.headers.items() if n.startswith(_CHECKSUM)}
+        return None
 
     def _lacks_checksum(self, headers: Mapping[str, str], first: ContentRange) -> bool:
         """Whether the stock reply for the whole object might have had one that this has not."""
-        if "x-amz-checksum-mode" not in self._landing.proposal.headers:
+        if "x-amz-checksum-mode" not in self._call.signed_headers:
             return False
         if first.stop < self._version.size:
             return True
         if any(name.startswith(_CHECKSUM) for name in headers):
-            self._engine.ranges_carry_checksums = True
-        known = self._engine.ranges_carry_checksums or self._negotiator.ledger.is_noobaa
+            self._state.ranges_carry_checksums = True
+        known = self._state.ranges_carry_checksums or self._policy.support.is_noobaa
         return self._range is None and not known
 
 

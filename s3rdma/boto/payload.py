@@ -1,4 +1,4 @@
-"""The Body of a put_object or an upload_part, as memory that a server can be let into."""
+"""The Body of a put_object or an upload_part, as memory that a server can be granted access to."""
 
 import inspect
 import io
@@ -9,11 +9,12 @@ from botocore.exceptions import HTTPClientError
 from botocore.httpchecksum import AwsChunkedWrapper
 from botocore.utils import determine_content_length
 
-from s3rdma.boto.call import Call, lower_case
-from s3rdma.boto.engine import MIB, Engine, Lease
-from s3rdma.boto.negotiating import HttpOnlyError
-from s3rdma.rdma.memory import Window, borrow
-from s3rdma.rdma.provider import Access
+from s3rdma.boto.call import Call, lower_case, trailer_of, unchunked
+from s3rdma.boto.state import MIB, HookState
+from s3rdma.memory.block import Window, borrow
+from s3rdma.memory.buffers import PooledBuffer
+from s3rdma.models import Fallback
+from s3rdma.rdma.provider import Access, RegistrationError
 from s3rdma.s3.headers import parse_count
 
 _LENGTHS = ("content-length", "x-amz-decoded-content-length")
@@ -25,18 +26,18 @@ _PLAIN_FILES = (io.BytesIO, io.BufferedReader, io.BufferedRandom, io.FileIO)
 class Payload:
     """`size` is 0 unless `is_sized`. Until `open`, the body is as botocore left it."""
 
-    def __init__(self, engine: Engine, call: Call) -> None:
-        self._engine = engine
+    def __init__(self, state: HookState, call: Call) -> None:
+        self._state = state
         self._call = call
         self._body = body = call.request["body"]
         # Over https, botocore has wrapped the body so as to send its checksum in a trailer.
         self._chunked = body if isinstance(body, AwsChunkedWrapper) else None
-        self._source = body._raw if self._chunked else body
+        self._source = unchunked(body) if self._chunked else body
         self._length = _length_of(self._source)
         self._is_file = hasattr(self._source, "read")
         self._midway = bool(self._length and self._is_file and self._source.tell())
         self._was_read = False
-        self._lease: Lease | None = None
+        self._buffer: PooledBuffer | None = None
         self._checksum: dict[str, str] = {}
         self.view = memoryview(b"")
         declared = (parse_count(str(call.headers.get(name))) for name in _LENGTHS)
@@ -66,33 +67,26 @@ class Payload:
     async def open(self) -> Window:
         self.rewind()
         self.release()
-        provider = self._engine.provider
+        provider = self._state.provider
         assert provider is not None
         if provider.registers_any_memory and type(self._source) in (bytes, bytearray, io.BytesIO):
             await self._load(self._view_in_place)
             return borrow(provider, self.view, Access.READ)
-        self._lease = Lease(self._engine, self.size, Access.READ)
-        self.view = self._lease.view
+        self._buffer = self._state.take(self.size, Access.READ)
+        self.view = self._buffer.view(self.size)
         await self._load(self._copy)
-        return self._lease.window()
+        return self._buffer.window(self.size)
 
     def headers_for(self, request: Any) -> dict[str, str]:
         if request.data is not self._body:
-            raise HttpOnlyError("a hook replaces the body")
+            raise RegistrationError(Fallback.HTTP_ONLY, "a hook replaces the body")
         headers = lower_case(request.headers)
         if obstacle := self.obstacle(headers):
-            raise HttpOnlyError(obstacle)
-        return self.unframed(headers)
-
-    def unframed(self, headers: Mapping[str, str]) -> dict[str, str]:
-        """The headers for `view` as it is: no chunks, and the checksum up front."""
+            raise RegistrationError(Fallback.HTTP_ONLY, obstacle)
+        # For `view` as it is: no chunks, and the checksum up front.
         plain = {name: value for name, value in headers.items() if name not in _FRAMING}
         coding = plain.pop("content-encoding", "").removesuffix("aws-chunked").removesuffix(",")
         return plain | self._checksum | ({"content-encoding": coding} if coding else {})
-
-    def spoil(self) -> None:
-        if self._lease is not None:
-            self._lease.spoil()
 
     def rewind(self) -> None:
         """Leave the body ready to be sent over HTTP."""
@@ -108,18 +102,16 @@ class Payload:
 
     def release(self) -> None:
         self.view = memoryview(b"")
-        if self._lease is not None:
-            self._lease.release()
-            self._lease = None
+        if self._buffer is not None:
+            self._buffer.release()
+            self._buffer = None
 
     async def _load(self, fill: Callable[[], None]) -> None:
         def load() -> None:
             self._was_read = self._is_file
             fill()
             if self._chunked is not None:
-                checksum = self._chunked._checksum_cls()
-                checksum.update(self.view)
-                self._checksum = {self._chunked._checksum_name: checksum.b64digest()}
+                self._checksum = trailer_of(self._chunked, self.view)
 
         if self.size <= MIB:
             load()
@@ -147,7 +139,9 @@ class Payload:
         except Exception as error:
             raise HTTPClientError(error=error) from error  # As when botocore reads it to send.
         if not exact:
-            raise HttpOnlyError("Body does not hold as many bytes as it claims")
+            raise RegistrationError(
+                Fallback.HTTP_ONLY, "Body does not hold as many bytes as it claims"
+            )
 
     def _read_into(self, room: memoryview) -> int:
         if type(self._source) in _PLAIN_FILES:

@@ -1,45 +1,44 @@
-"""put_object and upload_part: propose, fall back, and put right what a proposal left wrong."""
+"""put_object and upload_part."""
 
-import asyncio
 import sys
-from contextlib import suppress
+from collections.abc import Mapping
 from typing import Any
 
 from botocore.exceptions import BotoCoreError
 
-from s3rdma._checksums import HEADERS
-from s3rdma.boto.call import Call, Result, lower_case, set_headers
-from s3rdma.boto.counts import Counts
-from s3rdma.boto.engine import Engine
-from s3rdma.boto.errands import Errands
-from s3rdma.boto.negotiating import Proposal
+from s3rdma.boto.call import Call, Result, set_headers
+from s3rdma.boto.driver import BotoDriver, BotoProposal
+from s3rdma.boto.part_tracker import PartTracker
 from s3rdma.boto.payload import Payload
-from s3rdma.boto.uploads import Uploads
-from s3rdma.errors import OutcomeUnknownError, ResponseError, TransportError
+from s3rdma.boto.state import HookState
+from s3rdma.errors import OutcomeUnknownError, S3RdmaError, TransportError
 from s3rdma.models import Fallback
-from s3rdma.rdma.negotiation import Job, repair_headers
-from s3rdma.rdma.verdicts import Action, Operation, Verdict
-from s3rdma.s3.headers import bare_etag
-from s3rdma.s3.request import Request
-from s3rdma.transfer.writer import repair_failed
-
-_MENDED = (Action.CONFIRM, Action.REPAIR)
-_SUMS = frozenset(HEADERS.values())
+from s3rdma.negotiation import procedures
+from s3rdma.negotiation.policy import Job
+from s3rdma.negotiation.verdicts import Action, Operation
+from s3rdma.rdma.provider import Access, RegistrationError
+from s3rdma.s3.responses import error_class
 
 
 class Put:
-    def __init__(self, engine: Engine, counts: Counts, uploads: Uploads, call: Call) -> None:
-        self._negotiator = engine.negotiator
-        self._counts = counts
-        self._uploads = uploads
+    def __init__(
+        self, state: HookState, tracker: PartTracker, call: Call, obstacle: str | None
+    ) -> None:
+        self._state = state
+        self._tracker = tracker
         self._call = call
-        self._payload = Payload(engine, call)
-        self._job = Job(Operation(call.operation), call.bucket, call.key, self._payload.size)
-        self._proposal = Proposal(engine, call, self._job, self._payload)
+        self._payload = payload = Payload(state, call)
+        self._is_eligible = state.policy.is_eligible(
+            payload.size if payload.is_sized else sys.maxsize
+        )
+        operation, held_back = Operation(call.operation), self._obstacle(obstacle)
+        self._job = Job(operation, call.bucket, call.key, payload.size, held_back)
+        self._proposal = BotoProposal(state, call, self._job, payload.open, payload.headers_for)
+        self._rewritten: Result | None = None
 
-    async def run(self, obstacle: str | None) -> Result:
+    async def run(self) -> Result:
         try:
-            result = await self._send(obstacle)
+            result = await self._send()
         finally:
             self._payload.release()
         if self._proposal.in_doubt and result[0].status_code == 412:
@@ -50,108 +49,65 @@ class Put:
                 bucket=self._call.bucket,
                 key=self._call.key,
             )
-        if (
-            self._job.operation is Operation.PART
-            and self._negotiator.provider
-            and _succeeded(result)
-        ):
+        if self._job.operation is Operation.PART and self._state.provider and _succeeded(result):
             proposed = self._proposal.attempt.request is not None
-            self._uploads.note_part(self._call, result[1], self._job.size, proposed=proposed)
+            self._tracker.note_part(self._call, result[1], self._job.size, proposed=proposed)
         return result
 
-    async def _send(self, obstacle: str | None) -> Result:
-        call, job, payload = self._call, self._job, self._payload
-        if not self._negotiator.is_eligible(job.size if payload.is_sized else sys.maxsize):
+    def _obstacle(self, remedy: str | None) -> RegistrationError | None:
+        if not self._is_eligible or self._state.policy.is_idle:
+            return None
+        if remedy := remedy or self._payload.obstacle(self._call.headers):
+            return RegistrationError(Fallback.HTTP_ONLY, remedy)
+        tainted = self._tracker.is_tainted(self._call)
+        return RegistrationError(Fallback.INCOMPLETE) if tainted else None
+
+    async def _send(self) -> Result:
+        state, call, proposal = self._state, self._call, self._proposal
+        if not self._is_eligible:
             return await self._over_http(None)
-        if self._negotiator.is_idle:
+        if state.policy.is_idle:
             return await self._over_http(Fallback.NO_PROVIDER)
-        if obstacle := obstacle or payload.obstacle(call.headers):
-            self._negotiator.permit(job, Fallback.HTTP_ONLY, obstacle)
-            return await self._over_http(Fallback.HTTP_ONLY)
-        if self._uploads.is_spoilt(call):
-            self._negotiator.permit(job, Fallback.INCOMPLETE)
-            return await self._over_http(Fallback.INCOMPLETE)
-
+        driver, creation_headers = BotoDriver(state, call), self._tracker.creation_headers(call)
         try:
-            verdict = await self._proposal.negotiate(self._uploads.creation_headers(call))
-        except (asyncio.CancelledError, KeyboardInterrupt, SystemExit):
-            if job.operation is Operation.PUT and self._proposal.attempt.answer.status:
-                verdict = self._doubt(self._negotiator.judge(job, self._proposal.attempt.answer))
-                if verdict.action in _MENDED:
-                    with suppress(Exception):
-                        await call.runtime.finish(self._mend(verdict))
-            raise
-        verdict = self._doubt(verdict)
+            async with state.admit(self._job, Access.READ):
+                verdict = await procedures.write(driver, proposal, self._rewrite, creation_headers)
+        except S3RdmaError as error:
+            return await driver.present_failure(error)
         if verdict.action is Action.RESEND:
-            self._negotiator.permit(job, verdict.reason)
             return await self._over_http(verdict.reason)
-        payload.report_progress()
-        if verdict.action in _MENDED:
-            # The object may be empty or short now, so not even a cancellation may stop this.
-            return await call.runtime.finish(self._mend(verdict))
-        if verdict.action is Action.DONE:
-            return await self._accept()
-        return await call.present(self._proposal.attempt)
-
-    async def _accept(self) -> Result:
-        self._counts.by_rdma(self._job.size)
-        return await self._call.conclude(self._proposal.attempt) or await self._over_http(None)
-
-    def _doubt(self, verdict: Verdict) -> Verdict:
-        """A reply that echoes another checksum is no success, whatever else it says."""
-        sent, echoed = self._proposal.headers, self._proposal.attempt.answer.headers
-        differs = any(echoed.get(name, sent[name]) != sent[name] for name in _SUMS & sent.keys())
-        if verdict.action not in (Action.DONE, Action.CONFIRM) or not differs:
-            return verdict
-        action = Action.REPAIR if self._job.operation is Operation.PUT else Action.RESEND
-        return Verdict(action, verdict.reason or Fallback.INCOMPLETE)
+        self._payload.report_progress()
+        if self._rewritten is not None:
+            state.counters.moved(self._job.size, by_rdma=False, reason=verdict.reason)
+            return self._rewritten
+        if verdict.action is Action.RAISE:
+            return await call.present(proposal.attempt)
+        state.counters.moved(self._job.size, by_rdma=True)
+        return await call.conclude(proposal.attempt) or await self._over_http(None)
 
     async def _over_http(self, reason: Fallback | None) -> Result:
         self._payload.release()
         self._payload.rewind()
         result = await self._call.over_http()
         if _succeeded(result):
-            self._counts.by_http(self._job.size, reason)
+            self._state.counters.moved(self._job.size, by_rdma=False, reason=reason)
         return result
 
-    async def _mend(self, verdict: Verdict) -> Result:
-        job, attempt = self._job, self._proposal.attempt
-        if verdict.action is Action.CONFIRM:
-            head = await Errands(self._call, self._proposal.headers).head()
-            if self._negotiator.confirms(job, attempt.answer, head):
-                return await self._accept()
-        result = await self._repair()
-        self._counts.by_http(job.size, verdict.reason)
-        self._negotiator.permit(job, verdict.reason, "the object was written over HTTP")
-        return result
-
-    async def _repair(self) -> Result:
-        sent = repair_headers(self._proposal.headers, self._proposal.attempt.answer)
-
+    async def _rewrite(self, headers: Mapping[str, str]) -> None:
         def edit(request: Any) -> None:
-            headers = self._payload.unframed(lower_case(request.headers))
-            headers = repair_headers(headers, self._proposal.attempt.answer)
-            headers.pop("expect", None)  # botocore honours it only for a file.
-            if unquoted:
-                headers["if-match"] = bare_etag(headers["if-match"])
-            set_headers(request.headers, headers)
+            # botocore honours Expect only for a file.
+            set_headers(request.headers, {n: v for n, v in headers.items() if n != "expect"})
 
         # From our copy, since s3transfer's body refuses to be read once it is cancelled.
         repair = self._call.derive(body=bytes(self._payload.view))
-        request = Request(repair.operation, "PUT", repair.bucket, repair.key)
-        unquoted = False
         try:
-            result = await repair.over_http(edit)
-            # Ceph 16 takes a PUT's If-Match only without its quotes.
-            unquoted = result[0].status_code == 412 and "if-match" in sent
-            if unquoted:
-                result = await repair.derive().over_http(edit)
+            response, parsed = result = await repair.over_http(edit)
         except BotoCoreError as error:
-            raise repair_failed(request, TransportError(str(error))) from error
+            raise TransportError(str(error)) from error
         if not _succeeded(result):
-            code = result[1].get("Error", {}).get("Code", "refused")
-            raise repair_failed(request, ResponseError(code, status=result[0].status_code))
-        return result
+            code = parsed.get("Error", {}).get("Code", "refused")
+            raise error_class(response.status_code)(code, status=response.status_code)
+        self._rewritten = result
 
 
 def _succeeded(result: Result) -> bool:

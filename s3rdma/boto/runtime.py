@@ -1,46 +1,30 @@
-"""What differs between boto3 and aiobotocore.
+"""Running under boto3, which has no event loop.
 
 The logic of this package is written once, as coroutines. Under boto3 nothing that they await ever
 suspends, so `run_now` runs them to the end on the caller's thread, with no event loop.
 """
 
-import asyncio
 import contextvars
 import inspect
 import math
 import threading
 import time
-from collections.abc import AsyncIterator, Callable, Coroutine
+from collections.abc import AsyncIterator, Callable
 from concurrent.futures import Future, wait
-from contextlib import AbstractAsyncContextManager, asynccontextmanager
-from typing import Any, Protocol, TypeVar
+from contextlib import asynccontextmanager
+from functools import partial
+from typing import Any, TypeVar
 
-from s3rdma._tasks import SIGNAL_CHECK_SECONDS, in_thread, wait_out
+from s3rdma._util.concurrency import SIGNAL_CHECK_SECONDS, Runtime, Semaphore, Work
 
 T = TypeVar("T")
-Work = Coroutine[Any, Any, T]
-Gate = Callable[[], AbstractAsyncContextManager[object]]
 
 
-class Runtime(Protocol):
-    def expose(self, work: Work[Any]) -> Any:
-        """What a method of the client returns: the value, or something to await."""
-
-    def gate(self, width: int) -> Gate:
-        """`async with gate():` lets in `width` at a time."""
-
-    async def offload(self, function: Callable[[], T]) -> T:
-        """Call something that blocks."""
-
-    async def finish(self, work: Work[T], grace: float | None = None) -> T:
-        """Hold back a cancellation or Ctrl-C until `work` ends, or for `grace` seconds."""
-
-
-class Blocking:
+class Blocking(Runtime):
     def expose(self, work: Work[Any]) -> Any:
         return run_now(work)
 
-    def gate(self, width: int) -> Gate:
+    def semaphore(self, width: int) -> Semaphore:
         semaphore = threading.Semaphore(width)
 
         @asynccontextmanager
@@ -58,22 +42,13 @@ class Blocking:
             return run_now(work)  # Signals reach only the main thread.
         return _run_beyond_signals(work, grace)
 
-
-class Asynchronous:
-    def expose(self, work: Work[Any]) -> Any:
-        return work
-
-    def gate(self, width: int) -> Gate:
-        semaphore = asyncio.Semaphore(width)
-        return lambda: semaphore
-
-    async def offload(self, function: Callable[[], T]) -> T:
-        return await in_thread(function)
-
-    async def finish(self, work: Work[T], grace: float | None = None) -> T:
-        task = asyncio.create_task(work)
-        await wait_out([task], grace)
-        return task.result()
+    async def within(self, seconds: float, work: Work[T]) -> T:
+        """A blocking request cannot be stopped, so its thread is left behind."""
+        outcome, deadline = Future[T](), time.monotonic() + seconds
+        _start_thread(partial(_run_into, outcome, work))
+        while not outcome.done() and time.monotonic() < deadline:
+            wait([outcome], SIGNAL_CHECK_SECONDS)
+        return outcome.result(0)
 
 
 def run_now(work: Work[T]) -> T:
@@ -97,10 +72,7 @@ def _run_beyond_signals(work: Work[T], grace: float | None) -> T:
 
     def run() -> None:
         if claim.acquire(blocking=False):  # A start that was interrupted is made again.
-            try:
-                outcome.set_result(run_now(work))
-            except BaseException as error:
-                outcome.set_exception(error)
+            _run_into(outcome, work)
 
     interruption: BaseException | None = None
     deadline = math.inf
@@ -116,6 +88,13 @@ def _run_beyond_signals(work: Work[T], grace: float | None) -> T:
     if interruption is not None:
         raise interruption
     return outcome.result()
+
+
+def _run_into(outcome: Future[T], work: Work[T]) -> None:
+    try:
+        outcome.set_result(run_now(work))
+    except BaseException as error:
+        outcome.set_exception(error)
 
 
 def _start_thread(function: Callable[[], None]) -> None:

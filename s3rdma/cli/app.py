@@ -70,7 +70,7 @@ def _build(wanted: str) -> typer.Typer:
         if name != wanted:
             app.command(name, help=summary)(lambda: None)
             continue
-        module = import_module(f"s3rdma.cli.{name}")
+        module = import_module(f"s3rdma.cli.commands.{name}")
         if hasattr(module, name):
             app.command(name)(getattr(module, name))
         else:

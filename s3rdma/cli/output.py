@@ -4,6 +4,7 @@ import json
 import os
 import re
 import sys
+from dataclasses import dataclass
 from enum import IntEnum
 from typing import TextIO
 
@@ -91,3 +92,18 @@ def abandon_stdout() -> ExitCode:
     """Its reader has gone, as after `| head`. Python would fail to flush it on exit, and say so."""
     os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     return ExitCode.BROKEN_PIPE
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class Changes:
+    dryrun: bool
+    quiet: bool
+    as_json: bool
+
+    def tell(self, action: str, target: object) -> None:
+        if self.quiet:
+            return
+        if self.as_json:
+            say_json(action=action, target=str(target), **{"dryrun": True} if self.dryrun else {})
+        else:
+            say(f"{'(dryrun) ' if self.dryrun else ''}{action}: {target}")

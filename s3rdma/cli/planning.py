@@ -1,19 +1,21 @@
-"""Which files and objects a `cp` moves, and where each of them goes."""
+"""What the arguments of a `cp` mean, as jobs."""
 
-import errno
 import os
 import stat
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 
-from s3rdma.cli.connection import S3Url
-from s3rdma.cli.places import Job, Place, Stream
+from s3rdma.cli.locations import Job, Location, Stream
+from s3rdma.cli.options import S3Url
 from s3rdma.client import Client
 from s3rdma.errors import InvalidArgumentError, NotFoundError, S3RdmaError
+from s3rdma.trees import local
+from s3rdma.trees.entries import Entry, split
+from s3rdma.trees.plan import Step, collisions, escapes, overlaps, relocate
 
 OnFailure = Callable[[Exception], None]
 
 
-async def plan_one(client: Client, source: Place, target: Place, measure: bool) -> Job:
+async def plan_one(client: Client, source: Location, target: Location, measure: bool) -> Job:
     """`measure` spends a request on an object's size."""
     if isinstance(source, Stream):
         if isinstance(target, S3Url) and target.is_folder:
@@ -27,57 +29,63 @@ async def plan_one(client: Client, source: Place, target: Place, measure: bool) 
     return Job(source, target, (await client.head(*source)).size if measure else None)
 
 
-async def plan_tree(client: Client, source: Place, target: Place, refuse: OnFailure) -> list[Job]:
+async def plan_tree(
+    client: Client, source: Location, target: Location, refuse: OnFailure
+) -> list[Job]:
     """All is listed before anything is written, so that no copy is copied in its turn."""
     if isinstance(source, S3Url):
-        found = await _objects_under(client, source.as_folder())
+        entries = await _objects_under(client, source.as_folder())
     else:
-        found = list(_files_under(str(source), refuse))
-    sources = {place for place, _, _ in found}
+        entries = _files_under(str(source), refuse)
+    plan = relocate(entries, _folder_path(source), _folder_path(target))
+    if isinstance(target, S3Url):
+        conflicts = dict(overlaps(plan))
+    else:
+        conflicts = dict(escapes(plan, str(target)))
+        plan_inside = [step for step in plan if step not in conflicts and not _odd(step, target)]
+        conflicts |= collisions(plan_inside, os.path.realpath)
     jobs = []
-    for place, name, size in found:
-        try:
-            job = Job(place, _inside(target, name), size)
-            _check(job, sources)
-        except S3RdmaError as error:
-            refuse(S3RdmaError(f"skipped {place}: {error}"))
+    for step in plan:
+        path = step.source.key or step.source.name
+        job = Job(_like(source, path), _like(target, step.target_key), step.source.size)
+        if problem := conflicts.get(step) or _odd(step, target):
+            refuse(S3RdmaError(f"skipped {job.source}: {problem}"))
         else:
             jobs.append(job)
     return jobs
 
 
-def _check(job: Job, sources: set[Place]) -> None:
-    if job.target in sources:
-        raise S3RdmaError(f"it would replace {job.target}, which is being copied too")
-    if isinstance(job.target, str) and job.target.endswith("/") and job.size:
-        raise S3RdmaError("it holds data, but its key ends in / as a folder's does")
-    if isinstance(job.target, S3Url) and not job.target.key:
-        raise S3RdmaError("a bucket's root cannot be an object")
-
-
-def _named(target: Place, name: str) -> Place:
-    if isinstance(target, S3Url):
-        is_folder = target.is_folder
-    else:
-        is_folder = isinstance(target, str) and (target.endswith("/") or os.path.isdir(target))
-    return _inside(target, name) if is_folder else target
-
-
-def _inside(folder: Place, name: str) -> Place:
+def _odd(step: Step, folder: Location) -> str | None:
+    """Why a name cannot be had on the other side, or would pass for another one there."""
+    name = step.target_key.removeprefix(f"{_folder_path(folder)}/")
     if isinstance(folder, S3Url):
-        return S3Url(folder.bucket, folder.as_folder().key + name)
-    return _path_inside(str(folder), name)
+        return None if split(step.target_key)[1] else "a bucket's root cannot be an object"
+    if name and {"", "."} & set(name.removesuffix("/").split("/")):
+        return f"{name!r} is not a plain path inside {folder}"
+    if step.source.size and not step.source.is_file:
+        return "it holds data, but its key ends in / as a folder's does"
+    return None
 
 
-def _path_inside(folder: str, name: str) -> str:
-    """The server chooses `name`. It must neither leave the folder nor pass for another name."""
-    segments = name.removesuffix("/").split("/") if name else []
-    if "\0" in name or any(segment in ("", ".", "..") for segment in segments):
-        raise S3RdmaError(f"{name!r} is not a plain path inside {folder}")
-    path, root = os.path.join(folder, name), os.path.realpath(folder)
-    if os.path.commonpath([root, os.path.realpath(path)]) != root:
-        raise S3RdmaError(f"a symbolic link leads {path} out of {folder}")
-    return path
+def _folder_path(folder: Location) -> str:
+    if isinstance(folder, S3Url):
+        return "/".join(folder.as_folder()).removesuffix("/")
+    return str(folder).rstrip("/")
+
+
+def _like(side: Location, path: str) -> Location:
+    return S3Url(*split(path)) if isinstance(side, S3Url) else path
+
+
+def _named(target: Location, name: str) -> Location:
+    if isinstance(target, S3Url):
+        return S3Url(target.bucket, target.key + name) if target.is_folder else target
+    if not isinstance(target, str) or not (target.endswith("/") or os.path.isdir(target)):
+        return target
+    step = Step(Entry(name, True), os.path.join(target, name))
+    if problem := dict(escapes([step], target)).get(step) or _odd(step, target):
+        raise S3RdmaError(problem)
+    return step.target
 
 
 def _file_size(path: str) -> int | None:
@@ -87,35 +95,14 @@ def _file_size(path: str) -> int | None:
     return status.st_size if stat.S_ISREG(status.st_mode) else None
 
 
-async def _objects_under(client: Client, folder: S3Url) -> list[tuple[Place, str, int]]:
-    found: list[tuple[Place, str, int]] = [
-        (S3Url(folder.bucket, entry.key), entry.key.removeprefix(folder.key), entry.size)
-        async for entry in client.list(*folder)
-    ]
-    if not found and folder.key:
+async def _objects_under(client: Client, folder: S3Url) -> list[Entry]:
+    entries = [Entry.of(folder.bucket, entry) async for entry in client.list(*folder)]
+    if not entries and folder.key:
         raise NotFoundError(f"there is nothing under {folder}")
-    return found
+    return entries
 
 
-def _files_under(folder: str, refuse: OnFailure) -> Iterator[tuple[Place, str, int]]:
-    """Symbolic links are followed, as by the AWS CLI, except in circles."""
+def _files_under(folder: str, refuse: OnFailure) -> list[Entry]:
     if not stat.S_ISDIR(os.stat(folder).st_mode):
         raise InvalidArgumentError(f"{folder} is not a folder; drop --recursive")
-    pending: list[tuple[str, frozenset[tuple[int, int]]]] = [("", frozenset())]
-    while pending:
-        name, ancestors = pending.pop()
-        path = os.path.join(folder, name)
-        try:
-            status = os.stat(path)
-            identity = (status.st_dev, status.st_ino)
-            if stat.S_ISREG(status.st_mode):
-                yield path, name, status.st_size
-            elif not stat.S_ISDIR(status.st_mode):
-                refuse(S3RdmaError(f"skipped {path}: it is not a regular file"))
-            elif identity in ancestors:
-                raise OSError(errno.ELOOP, "it links to a folder that holds it", path)
-            else:
-                children, lineage = sorted(os.listdir(path), reverse=True), ancestors | {identity}
-                pending += [(os.path.join(name, child), lineage) for child in children]
-        except OSError as error:
-            refuse(error)
+    return list(local.walk(folder.rstrip("/") + "/", refuse))

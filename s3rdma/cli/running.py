@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, TypeVar
 
 from typer import Exit
 
-from s3rdma.cli.connection import Connection
+from s3rdma.cli.options import Connection
 from s3rdma.cli.output import ExitCode, abandon_stdout
 
 if TYPE_CHECKING:

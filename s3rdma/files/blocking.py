@@ -6,16 +6,19 @@ import threading
 from collections.abc import Awaitable, Callable
 from typing import TypeVar
 
-from s3rdma._buffers import Buffer
+from s3rdma._util.buffers import BytesLike
+from s3rdma._util.forks import PerProcess
 from s3rdma.errors import InvalidArgumentError
 from s3rdma.files.reader import FileReader
 from s3rdma.files.segments import Segment
 from s3rdma.files.stats import ReadStats
 from s3rdma.files.writer import FileWriter
 from s3rdma.models import TransferResult
-from s3rdma.sync import SyncClient
+from s3rdma.sync.client import SyncClient, async_client_of, portal_of
 
 T = TypeVar("T")
+
+_moving = PerProcess(threading.Lock)
 
 
 class SyncFileReader(io.RawIOBase):
@@ -27,12 +30,12 @@ class SyncFileReader(io.RawIOBase):
         self.name = file.name
         self._client = client
         self._file = file
-        self._loop = client._loop()
+        self._portal = portal_of(client)
 
     def __del__(self) -> None:
         """The collector may run on the client's own thread, so this cannot wait."""
         if not self.closed:
-            self._loop.start(self._file.aclose)
+            self._portal.start(self._file.aclose)
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__} {self.name!r}>"
@@ -67,7 +70,7 @@ class SyncFileReader(io.RawIOBase):
     def readall(self) -> bytes:
         return self.read()
 
-    def readinto(self, buffer: Buffer, /) -> int:
+    def readinto(self, buffer: BytesLike, /) -> int:
         return self._run(self._file.readinto, buffer)
 
     def readline(self, size: int | None = -1, /) -> bytes:
@@ -76,34 +79,30 @@ class SyncFileReader(io.RawIOBase):
     def read_at(self, offset: int, size: int | None = -1) -> bytes:
         return self._run(self._file.read_at, offset, size)
 
-    def readinto_at(self, offset: int, buffer: Buffer) -> int:
+    def readinto_at(self, offset: int, buffer: BytesLike) -> int:
         return self._run(self._file.readinto_at, offset, buffer)
 
     def refresh(self) -> int:
         return self._run(self._file.refresh)
 
-    def write(self, data: Buffer, /) -> int:
+    def write(self, data: BytesLike, /) -> int:
         raise io.UnsupportedOperation(f"{self.name} is open for reading")
 
     def close(self) -> None:
         try:
             self._run(self._file.aclose)
         except InvalidArgumentError:  # The client has closed, and taken the fetches with it.
-            self._file._closed = True
+            self._file._closed = True  # noqa: SLF001
         finally:
             super().close()
 
     def _run(self, function: Callable[..., Awaitable[T]], *args: object) -> T:
-        if self._loop.inherited:
-            with _moving.setdefault(os.getpid(), threading.Lock()):
-                if self._loop.inherited:
-                    self._file._move_to(self._client._client)
-                    self._loop = self._client._loop()
-        return self._loop.run(function, *args)
-
-
-# A lock for each process, since an inherited one may be held by a thread that is gone.
-_moving: dict[int, threading.Lock] = {}
+        if self._portal.inherited:
+            with _moving.get():
+                if self._portal.inherited:
+                    self._file._move_to(async_client_of(self._client))  # noqa: SLF001
+                    self._portal = portal_of(self._client)
+        return self._portal.run(function, *args)
 
 
 class SyncFileWriter(io.RawIOBase):
@@ -114,8 +113,8 @@ class SyncFileWriter(io.RawIOBase):
         self.mode = file.mode
         self._client = client  # Kept alive: its thread ends with it.
         self._file = file
-        self._loop = client._loop()
-        self._out_of_reach = self._skip_close = False
+        self._portal = portal_of(client)
+        self._skip_close = False
 
     def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
         if error is None:
@@ -131,7 +130,7 @@ class SyncFileWriter(io.RawIOBase):
 
     @property
     def closed(self) -> bool:
-        return self._out_of_reach or self._file.closed
+        return self._file.closed
 
     @property
     def size(self) -> int:
@@ -150,35 +149,35 @@ class SyncFileWriter(io.RawIOBase):
     def read(self, size: int | None = -1, /) -> bytes:
         raise io.UnsupportedOperation(f"{self.name} is open for writing")
 
-    def readinto(self, buffer: Buffer, /) -> int:
+    def readinto(self, buffer: BytesLike, /) -> int:
         raise io.UnsupportedOperation(f"{self.name} is open for writing")
 
-    def write(self, data: Buffer, /) -> int:
-        return self._loop.run(self._file.write, data)
+    def write(self, data: BytesLike, /) -> int:
+        return self._portal.run(self._file.write, data)
 
     def finalize_segment(self) -> None:
-        self._loop.run(self._file.finalize_segment)
+        self._portal.run(self._file.finalize_segment)
 
     def flush(self) -> None:
-        self._loop.run(self._file.flush)
+        self._portal.run(self._file.flush)
 
     def truncate(self, size: int | None = None, /) -> int:
-        return self._loop.run(self._file.truncate, size)
+        return self._portal.run(self._file.truncate, size)
 
     def close(self) -> None:
         if self._skip_close:
             self._skip_close = False
-        elif not self.closed and not self._loop.inherited:
-            self._loop.run(self._file.aclose)
+        elif not self.closed and not self._portal.inherited:
+            self._portal.run(self._file.aclose)
 
     def abort(self) -> None:
         self._give_up(self._file.abort)
 
     def _give_up(self, function: Callable[..., Awaitable[None]], *args: object) -> None:
         try:
-            self._loop.run(function, *args)
+            self._portal.run(function, *args)
         except InvalidArgumentError:  # The client has closed, or this is a forked child.
-            self._out_of_reach = True
+            self._file._state.closed = True  # noqa: SLF001
 
     def _dealloc_warn(self, source: object) -> None:
         """`io`'s wrappers call this when they are dropped, and then `close`, which nobody meant."""

@@ -1,13 +1,12 @@
 """Pages in memory, under a byte bound. Files on any thread may share them."""
 
-import os
 import threading
-import weakref
 from collections import OrderedDict
 from collections.abc import Hashable, Mapping
 from typing import Any
 
-from s3rdma._arguments import check_integer
+from s3rdma._util.forks import in_each_child
+from s3rdma._util.validation import check_integer
 from s3rdma.errors import InvalidArgumentError
 
 Page = bytes | bytearray
@@ -56,8 +55,8 @@ class PageStore:
     def __init__(self, capacity: int) -> None:
         self.capacity = capacity
         self._pages = OrderedDict[Hashable, Page]()
-        self._start_afresh()
-        _stores.add(self)
+        self.start_afresh()
+        in_each_child(self, PageStore.start_afresh)
 
     def get(self, key: Hashable) -> Page | None:
         with self._lock:
@@ -92,21 +91,10 @@ class PageStore:
         while self._pages and self.held + self._reserved > self.capacity:
             self.held -= len(self._pages.popitem(last=False)[1])
 
-    def _start_afresh(self) -> None:
+    def start_afresh(self) -> None:
+        """The threads that held the lock, or were fetching, do not exist in a forked child."""
         self._lock = threading.Lock()
         self._reserved = 0
         self.held = sum(map(len, self._pages.values()))
         # The fetches under way, by client and page. Only a client's own loop touches its entries.
         self.fetches: dict[Hashable, Any] = {}
-
-
-_stores = weakref.WeakSet[PageStore]()
-
-
-def _after_fork() -> None:
-    """The threads that held a lock, or were fetching, do not exist in the child."""
-    for store in _stores:
-        store._start_afresh()
-
-
-os.register_at_fork(after_in_child=_after_fork)

@@ -6,27 +6,31 @@ while it waits for data, so a task that wrote to many files in turn would wait f
 
 from dataclasses import replace
 
+from s3rdma._util.telemetry import traced
 from s3rdma.errors import InvalidArgumentError
-from s3rdma.files.backlog import Backlog
 from s3rdma.files.removal import remove_replaced_segments
 from s3rdma.files.sink import Sink, Target
-from s3rdma.models import MultipartUpload, TransferResult, UploadedPart
-from s3rdma.s3.headers import condition_headers
-from s3rdma.transfer import uploads
-from s3rdma.transfer.engine import Engine
-from s3rdma.transfer.upload import stream_part_size
+from s3rdma.files.upload_queue import UploadQueue
+from s3rdma.models import TransferResult
+from s3rdma.transfer.context import TransferContext
+from s3rdma.transfer.upload.multipart import MultipartUploader, stream_part_size
 
 
 class ObjectSink(Sink):
     def __init__(
-        self, target: Target, engine: Engine, buffer_size: int, *, replaces_segments: bool = True
+        self,
+        target: Target,
+        context: TransferContext,
+        buffer_size: int,
+        *,
+        replaces_segments: bool = True,
     ) -> None:
-        super().__init__(target, Backlog(buffer_size, engine.options.max_concurrency))
-        self._engine = engine
+        super().__init__(target, UploadQueue(buffer_size, context.options.max_concurrency))
+        self.bucket, self.key = target.bucket, target.key
+        self._context = context
         self._buffer_size = buffer_size
         self._replaces_segments = replaces_segments
-        self._upload: MultipartUpload | None = None
-        self._parts: list[UploadedPart] = []
+        self._uploader: MultipartUploader | None = None
         self._stored = TransferResult(size=0)
 
     def result(self) -> TransferResult:
@@ -44,20 +48,16 @@ class ObjectSink(Sink):
 
     async def finish(self) -> None:
         target = self.target
-        if self._upload is None:
+        if self._uploader is None:
             self._stored = await target.client.put(
                 target.bucket, target.key, self._buffer, headers=target.headers
             )
-            self._traffic.add(self._stored)
+            self._counters.add(self._stored)
             self._sent, self._buffer = len(self._buffer), bytearray()
         else:
             await self._send_buffer()
-            await self.backlog.drain()
-            headers = {**target.access, **condition_headers(target.headers)}
-            self._stored = await target.client.complete_multipart_upload(
-                self._upload, self._parts, headers=headers
-            )
-            self._upload = None
+            await self.queue.drain()
+            await self._complete_multipart_upload(self._uploader)
         if self._replaces_segments:
             await remove_replaced_segments(target.client, target.bucket, target.key, target.access)
 
@@ -71,7 +71,7 @@ class ObjectSink(Sink):
             await self._abort_upload()
 
     def _buffer_limit(self) -> int:
-        return stream_part_size(self._pieces + 1, self._engine.options.part_size)
+        return stream_part_size(self._pieces + 1, self._context.options.part_size)
 
     async def _take(self, view: memoryview, *, immutable: bool) -> None:
         start = 0
@@ -86,27 +86,41 @@ class ObjectSink(Sink):
         await self._gather(view, start, len(view))
 
     async def _send(self, piece: memoryview, *, borrowed: bool) -> None:
-        if self._upload is None:
-            target = self.target
-            self._upload = await target.client.create_multipart_upload(
-                target.bucket, target.key, headers=target.headers
-            )
+        if self._uploader is None:
+            await self._create_multipart_upload()
         await super()._send(piece, borrowed=borrowed)
 
     async def _store(self, index: int, data: memoryview) -> None:
-        assert self._upload is not None
-        target = self.target
-        part = await target.client.upload_part(self._upload, index + 1, data, headers=target.access)
-        self._parts.append(part)
-        self._traffic.add(part)
+        assert self._uploader is not None
+        await self._upload_part(self._uploader, index + 1, data)
 
     async def _cut_stored(self, size: int) -> None:
         """The size is 0: begin again."""
-        await self.backlog.drain()
+        await self.queue.drain()
         await self._abort_upload()
-        self._parts, self._pieces = [], 0
+        self._pieces = 0
+
+    @traced
+    async def _create_multipart_upload(self) -> None:
+        self._uploader = await MultipartUploader.begin(
+            self._context,
+            self.bucket,
+            self.key,
+            self.target.headers,
+            self._context.options.checksum,
+        )
+
+    @traced
+    async def _upload_part(
+        self, uploader: MultipartUploader, number: int, data: memoryview
+    ) -> None:
+        self._counters.add(await uploader.send_view(number, data))
+
+    @traced
+    async def _complete_multipart_upload(self, uploader: MultipartUploader) -> None:
+        self._stored, self._uploader = await uploader.complete(), None
 
     async def _abort_upload(self) -> None:
-        upload, self._upload = self._upload, None
-        if upload is not None:
-            await uploads.abandon(self._engine, upload, self.target.headers)
+        uploader, self._uploader = self._uploader, None
+        if uploader is not None:
+            await uploader.abort()

@@ -4,8 +4,8 @@ from collections.abc import Awaitable, Callable, Generator
 from functools import partial
 from typing import Any, Generic, Literal, TypedDict, TypeVar, Unpack, overload
 
-from s3rdma._arguments import check_bucket, check_choice, check_integer, check_key
-from s3rdma.client import Client
+from s3rdma._util.validation import check_bucket, check_choice, check_integer, check_key
+from s3rdma.client import Client, lifetime_of
 from s3rdma.errors import InvalidArgumentError, InvalidTypeError
 from s3rdma.files.blocking import SyncFileReader, SyncFileWriter
 from s3rdma.files.cache import PageCache
@@ -16,7 +16,7 @@ from s3rdma.files.segments import Headers, segment_key
 from s3rdma.files.sink import Target
 from s3rdma.files.writer import FileWriter
 from s3rdma.s3.headers import build_headers, condition_headers
-from s3rdma.sync import SyncClient
+from s3rdma.sync.client import SyncClient, async_client_of, portal_of
 
 File = TypeVar("File", FileReader, FileWriter)
 
@@ -104,7 +104,9 @@ def open(
     check_key(key)
     check_choice("mode", mode, ("rb", "wb", "ab"))
     merged = build_headers(headers, metadata, content_type=content_type)
-    target = Target(client if isinstance(client, Client) else client._client, bucket, key, merged)
+    target = Target(
+        client if isinstance(client, Client) else async_client_of(client), bucket, key, merged
+    )
     segment_options = {"segment_size": segment_size, "direct_threshold": direct_threshold}
 
     if mode == "rb":
@@ -116,10 +118,10 @@ def open(
         read = partial(open_reader, target.client, bucket, key, merged, cache)
         if isinstance(client, Client):
             return Opening(read)
-        return SyncFileReader(client, client._run(read))
+        return SyncFileReader(client, portal_of(client).run(read))
 
     _refuse("writing", cache=cache)
-    roomy = min(_BUFFER_SIZE, target.client._lifetime.options.memory_limit // 4)
+    roomy = min(_BUFFER_SIZE, lifetime_of(target.client).options.memory_limit // 4)
     buffer_size = _size("buffer_size", buffer_size, roomy)
     if segmented or mode == "ab":
         _refuse("a segmented file", **condition_headers(merged))
@@ -132,7 +134,7 @@ def open(
         write = partial(_open_object, target, buffer_size)
     if isinstance(client, Client):
         return Opening(write)
-    return SyncFileWriter(client, client._run(write))
+    return SyncFileWriter(client, portal_of(client).run(write))
 
 
 async def _open_segments(
@@ -144,8 +146,8 @@ async def _open_segments(
 
 
 async def _open_object(target: Target, buffer_size: int) -> FileWriter:
-    engine = await target.client._lifetime.running()
-    return FileWriter(ObjectSink(target, engine, buffer_size), "wb")
+    context = await lifetime_of(target.client).running()
+    return FileWriter(ObjectSink(target, context, buffer_size), "wb")
 
 
 def _size(name: str, value: int | None, default: int) -> int:

@@ -5,7 +5,7 @@ from collections.abc import Hashable, Iterable, Iterator
 from dataclasses import dataclass, field
 from functools import partial
 
-from s3rdma._tasks import wait_out
+from s3rdma._util.concurrency import wait_shielded
 from s3rdma.files.cache import Page, PageCache
 from s3rdma.files.source import Piece, Source
 from s3rdma.files.stats import ReadCounts
@@ -40,7 +40,7 @@ class Pager:
 
     def __init__(self, source: Source, cache: PageCache, counts: ReadCounts, server: str) -> None:
         self._source = source
-        self._store = cache._store
+        self._store = cache._store  # noqa: SLF001
         self._page_size = cache.page_size
         self._counts = counts
         self._server = server
@@ -75,7 +75,7 @@ class Pager:
         for fetch in unwanted:
             self._withdraw(fetch)
             fetch.task.cancel()
-        await wait_out([fetch.task for fetch in unwanted])
+        await wait_shielded([fetch.task for fetch in unwanted])
 
     def forget_fetches(self) -> None:
         """After a fork, they are the parent's."""

@@ -5,16 +5,15 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Self
 
-from s3rdma._arguments import check_integer
-from s3rdma._buffers import Buffer, flat_view
-from s3rdma.client import Client
-from s3rdma.errors import InvalidArgumentError
+from s3rdma._util.buffers import BytesLike, flat_view, unfilled_bytes
+from s3rdma._util.validation import check_integer
+from s3rdma.client import Client, lifetime_of
+from s3rdma.errors import ClosedError, InvalidArgumentError
 from s3rdma.files.cache import PageCache
 from s3rdma.files.pager import Pager
 from s3rdma.files.segments import Segment, discover
 from s3rdma.files.source import Source
 from s3rdma.files.stats import ReadCounts, ReadStats
-from s3rdma.transfer.spaces import unfilled_bytes
 
 _ANY_NEGATIVE = -(1 << 63)
 _FIRST_LINE_GUESS = 256
@@ -34,7 +33,7 @@ class FileReader:
         self._source = source
         self._cache = cache or PageCache()
         self._owns_cache = cache is None
-        self._counts = ReadCounts(self._cache.page_size, source.traffic)
+        self._counts = ReadCounts(self._cache.page_size, source.counters)
         self._pager = Pager(source, self._cache, self._counts, server)
         self._position = 0
         self._closed = False
@@ -87,7 +86,7 @@ class FileReader:
         with self._advancing(count) as offset:
             return await self.read_at(offset, count)
 
-    async def readinto(self, buffer: Buffer) -> int:
+    async def readinto(self, buffer: BytesLike) -> int:
         """Fill a writable, contiguous buffer from the position, and return the count."""
         with (
             flat_view(buffer, writable=True) as view,
@@ -114,7 +113,7 @@ class FileReader:
             await self._fill(int(offset), view)
         return storage.getvalue()
 
-    async def readinto_at(self, offset: int, buffer: Buffer) -> int:
+    async def readinto_at(self, offset: int, buffer: BytesLike) -> int:
         """Read as `readinto` does, from `offset`, and leave the position alone."""
         offset = check_integer("offset", offset)
         with (
@@ -174,12 +173,12 @@ class FileReader:
 
     def _check_open(self) -> None:
         if self._closed:
-            raise InvalidArgumentError(f"the file {self.name} is closed")
+            raise ClosedError(f"the file {self.name} is closed")
 
 
 async def open_reader(
     client: Client, bucket: str, key: str, headers: Mapping[str, str], cache: PageCache | None
 ) -> FileReader:
     segments = await discover(client, bucket, key, headers)
-    server = str((await client._lifetime.running()).session.endpoint.origin)
+    server = str((await lifetime_of(client).running()).session.endpoint.origin)
     return FileReader(Source(client, bucket, key, headers, segments), cache, server)

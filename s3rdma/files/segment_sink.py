@@ -10,10 +10,10 @@ from s3rdma.errors import (
     OutcomeUnknownError,
     PreconditionError,
 )
-from s3rdma.files.backlog import Backlog
 from s3rdma.files.removal import cut_segments, remove_file
 from s3rdma.files.segments import find_object, find_segments, segment_key
 from s3rdma.files.sink import Sink, Target
+from s3rdma.files.upload_queue import UploadQueue
 from s3rdma.models import TransferResult
 from s3rdma.s3.headers import pin
 
@@ -22,7 +22,7 @@ class SegmentSink(Sink):
     def __init__(
         self, target: Target, buffer_size: int, segment_size: int, direct_threshold: int
     ) -> None:
-        super().__init__(target, Backlog(buffer_size, at_once=1))
+        super().__init__(target, UploadQueue(buffer_size, at_once=1))
         self._buffer_size = buffer_size
         self._segment_size = segment_size
         self._direct_threshold = direct_threshold
@@ -54,10 +54,10 @@ class SegmentSink(Sink):
         await self._send_buffer()
         if not self._pieces:  # With no segment at all, there would be no file.
             await self._send(memoryview(b""), borrowed=False)
-        await self.backlog.drain()
+        await self.queue.drain()
 
     async def salvage(self) -> None:
-        await self.backlog.drain()
+        await self.queue.drain()
 
     def _buffer_limit(self) -> int:
         return min(self._buffer_size, self._segment_size)
@@ -77,7 +77,7 @@ class SegmentSink(Sink):
         except AlreadyExistsError as error:
             error.message = "another writer has stored this segment; a file takes one at a time"
             raise
-        self._traffic.add(result)
+        self._counters.add(result)
 
     async def _create(self, key: str, data: memoryview) -> TransferResult:
         """Where the reply is lost, what is stored tells whose write it was."""
@@ -107,7 +107,7 @@ class SegmentSink(Sink):
         return compared == len(data)
 
     async def _cut_stored(self, size: int) -> None:
-        await self.backlog.drain()
+        await self.queue.drain()
         target = self.target
         segments = await find_segments(target.client, target.bucket, target.key, target.access)
         if (len(segments), sum(segment.size for segment in segments)) != (self._pieces, self._sent):

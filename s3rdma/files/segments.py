@@ -4,7 +4,7 @@ import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
-from s3rdma._arguments import MAX_KEY_BYTES
+from s3rdma._util.validation import MAX_KEY_BYTES
 from s3rdma.client import Client
 from s3rdma.errors import IntegrityError, NotFoundError
 

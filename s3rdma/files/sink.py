@@ -5,9 +5,9 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
 
+from s3rdma._util.counters import Counters
 from s3rdma.client import Client
-from s3rdma.files.backlog import Backlog
-from s3rdma.files.stats import Traffic
+from s3rdma.files.upload_queue import UploadQueue
 from s3rdma.models import TransferResult
 from s3rdma.s3.headers import access_headers
 
@@ -29,10 +29,10 @@ class Target:
 class Sink(ABC):
     """Its methods are called one at a time, and after any of them raises, only `discard` is."""
 
-    def __init__(self, target: Target, backlog: Backlog) -> None:
+    def __init__(self, target: Target, queue: UploadQueue) -> None:
         self.target = target
-        self.backlog = backlog
-        self._traffic = Traffic()
+        self.queue = queue
+        self._counters = Counters()
         self._buffer = bytearray()
         self._pieces = self._sent = 0
         self._borrowed: list[memoryview] = []
@@ -42,13 +42,13 @@ class Sink(ABC):
         return self._sent + len(self._buffer)
 
     def result(self) -> TransferResult:
-        return TransferResult(size=self._traffic.size, **self._traffic.paths())
+        return self._counters.result()
 
     async def write(self, view: memoryview, *, immutable: bool) -> None:
         """Memory that can change is not used after this returns."""
         await self._take(view, immutable=immutable)
         if self._borrowed:
-            await self.backlog.drain()
+            await self.queue.drain()
             self._give_back()
 
     async def truncate(self, size: int) -> None:
@@ -62,7 +62,7 @@ class Sink(ABC):
         """Stop at once, and leave nothing half done on the server."""
         self._buffer = bytearray()
         try:
-            await self.backlog.cancel()
+            await self.queue.cancel()
         finally:
             self._give_back()
 
@@ -110,7 +110,7 @@ class Sink(ABC):
         if borrowed:
             self._borrowed.append(piece)
         upload = partial(self._store, self._pieces, piece)
-        await self.backlog.add(upload, 0 if borrowed else len(piece))
+        await self.queue.add(upload, 0 if borrowed else len(piece))
         self._pieces += 1
         self._sent += len(piece)
 

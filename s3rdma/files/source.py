@@ -5,18 +5,18 @@ from collections.abc import Iterator, Mapping, Sequence
 from itertools import accumulate
 from typing import NamedTuple
 
-from s3rdma._tasks import for_each
-from s3rdma._telemetry import traced
-from s3rdma.client import Client
+from s3rdma._util.concurrency import for_each
+from s3rdma._util.counters import Counters
+from s3rdma._util.telemetry import traced
+from s3rdma.client import Client, lifetime_of
 from s3rdma.errors import PreconditionError
 from s3rdma.files.segments import Segment, discover
-from s3rdma.files.stats import Traffic
+from s3rdma.memory.buffers import UserBuffer
 from s3rdma.rdma.provider import Access
 from s3rdma.s3.headers import pinning_headers, same_etag
-from s3rdma.transfer.download import fill
-from s3rdma.transfer.reader import Reader
-from s3rdma.transfer.spaces import CallerMemory
-from s3rdma.transfer.tally import Tally
+from s3rdma.transfer.context import TransferContext
+from s3rdma.transfer.download.ranges import RangeReader
+from s3rdma.transfer.download.to_memory import fill
 
 
 class Piece(NamedTuple):
@@ -44,7 +44,7 @@ class Source:
         self.client = client
         self.bucket, self.key = bucket, key
         self._headers = headers
-        self.traffic = Traffic()
+        self.counters = Counters()
         self._adopt(segments)
 
     @property
@@ -53,7 +53,7 @@ class Source:
 
     @property
     def at_once(self) -> int:
-        return self.client._lifetime.options.max_concurrency
+        return lifetime_of(self.client).options.max_concurrency
 
     async def refresh(self) -> None:
         known = self.segments
@@ -79,25 +79,36 @@ class Source:
 
         As one transfer: a `Client.get_into` for each would repeat its checks and its counting.
         """
-        engine = await self.client._lifetime.running()
-        memory, tally = CallerMemory.wrap(engine, view, Access.WRITE), engine.tally(None)
+        context = await lifetime_of(self.client).running()
+        buffer, counters = context.memory.wrap(view, Access.WRITE), context.counters()
         try:
             await for_each(
                 self.pieces(offset, offset + len(view)),
-                lambda piece: self._fetch(piece, memory.at(piece.offset - offset), tally),
+                lambda piece: self._fetch(
+                    context, piece, buffer.at(piece.offset - offset), counters
+                ),
                 at_once=self.at_once,
             )
         finally:
-            self.traffic.add(tally.result())
+            self.counters.add(counters.result())
 
-    async def _fetch(self, piece: Piece, memory: CallerMemory, tally: Tally) -> None:
+    async def _fetch(
+        self, context: TransferContext, piece: Piece, buffer: UserBuffer, counters: Counters
+    ) -> None:
         segment = piece.segment
         headers = {**self._headers, **pinning_headers(segment.etag)}
-        reader = Reader(
-            memory.engine, self.bucket, segment.key, piece.start, piece.size, None, headers, tally
+        reader = RangeReader(
+            context,
+            self.bucket,
+            segment.key,
+            piece.start,
+            piece.size,
+            None,
+            headers,
+            counters,
         )
         try:
-            await fill(reader, memory)
+            await fill(reader, buffer)
         except PreconditionError as error:
             raise self._changed(segment, error) from error
         if not _is_version(segment, reader.version.size, reader.version.etag):

@@ -1,17 +1,17 @@
 """What a file counts."""
 
-from collections import Counter, OrderedDict
+from collections import OrderedDict
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any
 
-from s3rdma.models import Fallback, TransferResult, _Paths
+from s3rdma._util.counters import Counters
+from s3rdma.models import Paths
 
 MAX_COUNTED_PAGES = 16_384
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
-class ReadStats(_Paths):
+class ReadStats(Paths):
     """A reader's totals so far. `rdma_bytes` and `http_bytes` add up to `bytes_fetched`.
 
     A page that a read needed is among the `misses` if that read had to fetch it, and else among
@@ -27,35 +27,10 @@ class ReadStats(_Paths):
     page_reads: Mapping[int, int] = field(default_factory=dict, repr=False)
 
 
-class Traffic:
-    """The sum of a file's transfers."""
-
-    def __init__(self) -> None:
-        self.size = 0
-        self._provider: str | None = None
-        self._rdma_bytes = self._http_bytes = 0
-        self._fallbacks = Counter[Fallback]()
-
-    def add(self, result: TransferResult) -> None:
-        self.size += result.size
-        self._provider = result.provider or self._provider
-        self._rdma_bytes += result.rdma_bytes
-        self._http_bytes += result.http_bytes
-        self._fallbacks.update(result.fallbacks)
-
-    def paths(self) -> dict[str, Any]:
-        return {
-            "provider": self._provider,
-            "rdma_bytes": self._rdma_bytes,
-            "http_bytes": self._http_bytes,
-            "fallbacks": dict(self._fallbacks),
-        }
-
-
 class ReadCounts:
-    def __init__(self, page_size: int, traffic: Traffic) -> None:
+    def __init__(self, page_size: int, counters: Counters) -> None:
         self.hits = self.misses = self.bypasses = 0
-        self._traffic = traffic
+        self._counters = counters
         self._bytes_asked = 0
         self._page_size = page_size
         self._page_reads = OrderedDict[int, int]()
@@ -74,7 +49,7 @@ class ReadCounts:
             misses=self.misses,
             bypasses=self.bypasses,
             bytes_asked=self._bytes_asked,
-            bytes_fetched=self._traffic.size,
+            bytes_fetched=self._counters.size,
             page_reads=dict(self._page_reads),
-            **self._traffic.paths(),
+            **self._counters.paths(),
         )

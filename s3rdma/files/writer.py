@@ -2,15 +2,16 @@
 
 import asyncio
 import logging
-import os
 import warnings
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager, suppress
 from typing import Self
 
-from s3rdma._arguments import check_integer
-from s3rdma._buffers import Buffer, flat_view
-from s3rdma.errors import InvalidArgumentError, InvalidRangeError
+from s3rdma._util.buffers import BytesLike, flat_view
+from s3rdma._util.forks import ProcessTag
+from s3rdma._util.validation import check_integer
+from s3rdma.client import lifetime_of
+from s3rdma.errors import ClosedError, InvalidRangeError
 from s3rdma.files.sink import Sink
 from s3rdma.models import TransferResult
 
@@ -45,7 +46,7 @@ class FileWriter:
             self._state.closed = True
 
     def __del__(self) -> None:
-        if not self._state.closed and self._state.pid == os.getpid():
+        if not self._state.closed and not self._state.process.is_inherited:
             self._state.give_up_soon()
             message = f"{self.name} was not closed, so its unfinished data is discarded"
             logger.warning("%r", message)
@@ -72,34 +73,34 @@ class FileWriter:
         self._state.check_open()
         return self.size
 
-    async def write(self, data: Buffer) -> int:
+    async def write(self, data: BytesLike) -> int:
         """Add all of a contiguous buffer, and return its size. It may be changed afterwards."""
         with flat_view(data) as view:
-            async with self._state.turn(), self._state.failing_for_good():
+            async with self._state.exclusive(), self._state.no_retry():
                 await self._sink.write(view, immutable=isinstance(data, bytes))
             return len(view)
 
     async def finalize_segment(self) -> None:
         """End the segment here, and start its upload. In a single object it does nothing."""
-        async with self._state.turn(), self._state.failing_for_good():
+        async with self._state.exclusive(), self._state.no_retry():
             await self._sink.end_segment()
 
     async def flush(self) -> None:
         """Finalize the segment and wait for all uploads. A segmented file is then stored."""
-        async with self._state.turn(), self._state.failing_for_good():
+        async with self._state.exclusive(), self._state.no_retry():
             await self._sink.end_segment()
-            await self._sink.backlog.drain()
+            await self._sink.queue.drain()
 
     async def truncate(self, size: int | None = None) -> int:
         """Cut the file to `size` bytes, and go on writing from there."""
-        async with self._state.turn():
+        async with self._state.exclusive():
             size = self.size if size is None else check_integer("size", size)
             if size > self.size:
                 raise InvalidRangeError(
                     f"cannot truncate {self.name} to {size} bytes, since it has only {self.size}"
                 )
             self._sink.check_truncate(size)
-            async with self._state.failing_for_good():
+            async with self._state.no_retry():
                 await self._sink.truncate(size)
         return size
 
@@ -110,7 +111,7 @@ class FileWriter:
                 return
             try:
                 self._state.check_usable()
-                async with self._state.failing_for_good():
+                async with self._state.no_retry():
                     await self._sink.finish()
             finally:
                 self._state.closed = True
@@ -127,7 +128,7 @@ class _State:
 
     def __init__(self, sink: Sink, name: str) -> None:
         self.closed = False
-        self.pid = os.getpid()
+        self.process = ProcessTag()
         self.lock = asyncio.Lock()
         self._sink = sink
         self._name = name
@@ -135,12 +136,12 @@ class _State:
         self._failure: Exception | None = None
         self._discarding = asyncio.Lock()
         self._discarded = False
-        self._before_client_closes = sink.target.client._lifetime.before_close
+        self._before_client_closes = lifetime_of(sink.target.client).before_close
         self._before_client_closes.add(self.give_up)
 
     def check_open(self) -> None:
         if self.closed:
-            raise InvalidArgumentError(f"the file {self._name} is closed")
+            raise ClosedError(f"the file {self._name} is closed")
 
     def check_usable(self) -> None:
         self.check_open()
@@ -148,16 +149,16 @@ class _State:
             raise self._failure
 
     @asynccontextmanager
-    async def turn(self) -> AsyncIterator[None]:
+    async def exclusive(self) -> AsyncIterator[None]:
         async with self.lock:
             self.check_usable()
             yield
 
     @asynccontextmanager
-    async def failing_for_good(self) -> AsyncIterator[None]:
+    async def no_retry(self) -> AsyncIterator[None]:
         """Nobody knows how much of an interrupted step was done, so none may follow it."""
         try:
-            self._sink.backlog.raise_failure()
+            self._sink.queue.raise_failure()
             yield
             self.check_usable()  # Another task may have given up meanwhile.
         except BaseException as error:
@@ -196,4 +197,4 @@ class _State:
 
     def _fail(self, error: Exception | None) -> None:
         message = f"writing {self._name} was cancelled or its client closed, so it is incomplete"
-        self._failure = self._failure or error or InvalidArgumentError(message)
+        self._failure = self._failure or error or ClosedError(message)

@@ -1,16 +1,16 @@
 """What `open_async` returns. Any event loop may await these."""
 
 import os
-from typing import Any, Self
+from typing import Self
 
-from s3rdma._arguments import check_integer
-from s3rdma._buffers import Buffer
-from s3rdma.errors import InvalidArgumentError
+from s3rdma._util.buffers import BytesLike
+from s3rdma._util.validation import check_integer
+from s3rdma.errors import ClosedError
 from s3rdma.files.writer import FileWriter
 from s3rdma.fsspec import remote
 from s3rdma.fsspec.base import Base
-from s3rdma.fsspec.tree import Info
-from s3rdma.fsspec.unfinished import Watch
+from s3rdma.fsspec.unfinished import AbortGuard
+from s3rdma.sync.client import SyncClient, portal_of
 
 
 class AsyncReadFile:
@@ -18,14 +18,13 @@ class AsyncReadFile:
 
     mode = "rb"
 
-    def __init__(self, fs: Base, info: Info, options: dict[str, Any]) -> None:
-        self.fs, self.details = fs, info
-        self.path: str = info["name"]
-        self.size: int = info["size"]
+    def __init__(self, fs: Base, source: remote.PinnedObject) -> None:
+        self.fs, self.details = fs, source.info
+        self.path: str = source.info["name"]
+        self.size: int = source.info["size"]
         self.loc = 0
         self.closed = False
-        self._version_id = options.get("version_id")
-        self._headers = fs._read_headers(options)
+        self._source = source
 
     async def __aenter__(self) -> Self:
         return self
@@ -43,11 +42,10 @@ class AsyncReadFile:
 
     async def read(self, length: int | None = -1) -> bytes:
         if self.closed:
-            raise InvalidArgumentError(f"the file {self.path} is closed")
+            raise ClosedError(f"the file {self.path} is closed")
         start = self.loc
         stop = self.size if length is None or length < 0 else start + length
-        source = (self.fs._client, self.details, self._version_id, self._headers)
-        data = await self.fs._sync._loop().call(lambda: remote.read(*source, start, stop))
+        data = await portal_of(self._source.client).call(lambda: self._source.read(start, stop))
         self.loc = start + len(data)
         return data
 
@@ -58,11 +56,11 @@ class AsyncReadFile:
 class AsyncWriteFile:
     """`close` stores the object. An exception in its `async with` block stores nothing."""
 
-    def __init__(self, fs: Base, path: str, writer: FileWriter) -> None:
+    def __init__(self, fs: Base, client: SyncClient, path: str, writer: FileWriter) -> None:
         self.fs, self.path, self.mode = fs, path, writer.mode
-        self._loop = fs._sync._loop()
+        self._portal = portal_of(client)
         self._writer = writer
-        self._watch = Watch(self, fs._sync, writer)
+        self._guard = AbortGuard(self, client, writer)
 
     async def __aenter__(self) -> Self:
         return self
@@ -77,20 +75,20 @@ class AsyncWriteFile:
     def tell(self) -> int:
         return self._writer.tell()
 
-    async def write(self, data: Buffer) -> int:
-        return await self._loop.call(lambda: self._writer.write(data))
+    async def write(self, data: BytesLike) -> int:
+        return await self._portal.call(lambda: self._writer.write(data))
 
     async def flush(self) -> None:
         """Wait for the parts that are on their way. Nothing shows before `close`."""
-        await self._loop.call(self._writer.flush)
+        await self._portal.call(self._writer.flush)
 
     async def close(self) -> None:
         try:
-            await self._loop.call(self._writer.aclose)
+            await self._portal.call(self._writer.aclose)
         finally:
             await self.discard()
 
     async def discard(self) -> None:
         if not self.closed:
-            await self._loop.call(self._writer.abort)
-        self._watch.end()
+            await self._portal.call(self._writer.abort)
+        self._guard.end()

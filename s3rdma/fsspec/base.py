@@ -10,14 +10,15 @@ from fsspec.asyn import AsyncFileSystem, get_loop
 from fsspec.exceptions import FSTimeoutError
 from fsspec.utils import stringify_path
 
-from s3rdma._arguments import check_integer
-from s3rdma._tasks import for_each
+from s3rdma._util.concurrency import for_each
+from s3rdma._util.validation import check_integer
 from s3rdma.client import Client
 from s3rdma.fsspec.options import client_options, object_headers
-from s3rdma.fsspec.tree import Tree, split
 from s3rdma.models import Stats
 from s3rdma.s3.headers import access_headers
-from s3rdma.sync import SyncClient
+from s3rdma.sync.client import SyncClient, async_client_of, portal_of
+from s3rdma.trees.entries import split
+from s3rdma.trees.remote import RemoteTree
 from s3rdma_signing import Credentials
 
 T = TypeVar("T")
@@ -35,7 +36,7 @@ def on_client_loop(method: Method) -> Method:
 
     @functools.wraps(method)
     async def moved(self: "Base", /, *args: Any, **kwargs: Any) -> Any:
-        return await self._sync._loop().call(lambda: method(self, *args, **kwargs))
+        return await portal_of(self._sync).call(lambda: method(self, *args, **kwargs))
 
     return cast(Method, moved)
 
@@ -53,7 +54,7 @@ def _blocking(name: str) -> Callable[..., Any]:
                     raise FSTimeoutError(f"{name} took over {timeout} s") from error
                 raise
 
-        return self._sync._run(call)
+        return portal_of(self._sync).run(call)
 
     method.__name__, method.__doc__ = name, getattr(AbstractFileSystem, name).__doc__
     return method
@@ -118,11 +119,11 @@ class Base(AsyncFileSystem, metaclass=_Cached):  # type: ignore[misc]
 
     @property
     def _client(self) -> Client:
-        return self._sync._client
+        return async_client_of(self._sync)
 
     @property
-    def _tree(self) -> Tree:
-        return Tree(self._client, access_headers(self._headers))
+    def _tree(self) -> RemoteTree:
+        return RemoteTree(self._client, access_headers(self._headers))
 
     def _with_slash(self, path: str) -> str:
         """As `_strip_protocol`, but it keeps the final slash that tells `d/` from the file `d`."""

@@ -7,14 +7,15 @@ from typing import Any
 
 from fsspec.callbacks import DEFAULT_CALLBACK, Callback
 
-from s3rdma._tasks import in_thread
+from s3rdma._util.concurrency import in_thread
 from s3rdma.errors import InvalidArgumentError, NotFoundError, PermissionDeniedError
-from s3rdma.fsspec import plans
+from s3rdma.fsspec import layout
 from s3rdma.fsspec.base import on_client_loop
 from s3rdma.fsspec.directories import check_removable
+from s3rdma.fsspec.layout import Paths, as_list, as_paths, check_depth
 from s3rdma.fsspec.objects import Objects, make_folder
-from s3rdma.fsspec.plans import Paths, Plan, as_list, as_paths
-from s3rdma.fsspec.tree import Info, check_depth, directory, is_file, missing, split
+from s3rdma.trees.entries import Entry, missing, split
+from s3rdma.trees.plan import Plan, Step, collisions, escapes, refuse
 
 
 class Bulk(Objects):
@@ -29,25 +30,25 @@ class Bulk(Objects):
         batch_size: int | None = None,
         **kwargs: Any,
     ) -> None:
-        source, target, into = as_paths(rpath), _each_path(plans.local_path, lpath), False
+        source, target, into = as_paths(rpath), _each_path(layout.local_path, lpath), False
         if isinstance(source, list) and isinstance(target, list):
             parts = await self._plan_pairs(source, target, recursive, maxdepth, batch_size)
             for part, folder in zip(parts, target, strict=True):
-                await in_thread(plans.check_inside, part, folder)
-            plan = plans.joined(parts)
+                await in_thread(refuse, escapes(part, folder))
+            plan = layout.joined(parts)
         else:
             if isinstance(target, str):
                 into = target.endswith("/") or await in_thread(os.path.isdir, target)
             plan = await self._plan(source, target, recursive, maxdepth, into)
             if isinstance(target, str):
-                await in_thread(plans.check_inside, plan, target)
-        await in_thread(plans.check_distinct_files, plan)
-        for info, place in plan:
-            if not is_file(info):
+                await in_thread(refuse, escapes(plan, target))
+        await in_thread(refuse, collisions(plan, os.path.realpath))
+        for entry, place in plan:
+            if not entry.is_file:
                 await make_folder(place)
 
-        async def get(info: Info, place: str, child: Callback) -> None:
-            await self._get_file(info["name"], place, child, size=info.get("size"), **kwargs)
+        async def get(entry: Entry, place: str, child: Callback) -> None:
+            await self._get_file(entry.name, place, child, size=entry.size, **kwargs)
 
         await self._each_file(plan, get, callback, batch_size)
 
@@ -64,20 +65,20 @@ class Bulk(Objects):
     ) -> None:
         source, target = as_paths(lpath), _each_path(self._with_slash, rpath)
         if isinstance(source, list) and isinstance(target, list):
-            plan = await in_thread(plans.local_pairs, source, target, recursive, maxdepth)
+            plan = await in_thread(layout.local_pairs, source, target, recursive, maxdepth)
         else:
-            source = plans.local_path(source) if isinstance(source, str) else source
-            plan = plans.lay_out(
+            source = layout.local_path(source) if isinstance(source, str) else source
+            plan = layout.lay_out(
                 source,
-                await in_thread(plans.local_sources, source, recursive, maxdepth),
+                await in_thread(layout.local_sources, source, recursive, maxdepth),
                 target,
                 whole_trees=recursive and maxdepth is None,
                 into_directory=await self._goes_inside(target),
             )
-        plans.check_distinct(self._strip_protocol(path) for info, path in plan if is_file(info))
+        refuse(collisions(plan, self._strip_protocol))
 
-        async def put(info: Info, path: str, child: Callback) -> None:
-            await self._put_file(info["name"], path, child, **kwargs)
+        async def put(entry: Entry, path: str, child: Callback) -> None:
+            await self._put_file(entry.name, path, child, **kwargs)
 
         await self._each_file(plan, put, callback, batch_size)
 
@@ -133,7 +134,7 @@ class Bulk(Objects):
         into: bool,
         moving: bool = False,
     ) -> Plan:
-        return plans.lay_out(
+        return layout.lay_out(
             _each_path(self._with_slash, source),
             await self._expand(source, recursive, maxdepth, removing=moving),
             target,
@@ -153,7 +154,7 @@ class Bulk(Objects):
     ) -> list[Plan]:
         """A plan for each pair. The sources are names, never patterns."""
         check_depth(maxdepth)
-        pairs = plans.in_pairs([self._with_slash(source) for source in sources], targets)
+        pairs = layout.in_pairs([self._with_slash(source) for source in sources], targets)
         found = {source: [_unlisted(source)] for source, _ in pairs}
 
         async def expand(source: str) -> None:
@@ -163,7 +164,7 @@ class Bulk(Objects):
 
         if recursive:
             await self._each(found, expand, batch_size)
-        return [plans.lay_out_pair(s, found[s], target, maxdepth is None) for s, target in pairs]
+        return [layout.lay_out_pair(s, found[s], target, maxdepth is None) for s, target in pairs]
 
     async def _plan_copies(
         self,
@@ -179,10 +180,10 @@ class Bulk(Objects):
         source, target = as_paths(path1), _each_path(self._with_slash, path2)
         if isinstance(source, list) and isinstance(target, list):
             parts = await self._plan_pairs(source, target, recursive, maxdepth, batch_size, skips)
-            return plans.object_copies(plans.joined(parts))
+            return layout.object_copies(layout.joined(parts))
         into = await self._goes_inside(target)
         plan = await self._plan(source, target, recursive, maxdepth, into, moving)
-        return plans.object_copies(plan)
+        return layout.object_copies(plan)
 
     async def _goes_inside(self, target: Paths) -> bool:
         if isinstance(target, str):
@@ -212,17 +213,17 @@ class Bulk(Objects):
     async def _each_file(
         self,
         plan: Plan,
-        transfer: Callable[[Info, str, Callback], Awaitable[None]],
+        transfer: Callable[[Entry, str, Callback], Awaitable[None]],
         callback: Callback,
         batch_size: int | None,
     ) -> None:
-        async def step(item: tuple[Info, str]) -> None:
-            info, target = item
-            with callback.branched(info["name"], target) as child:
-                await transfer(info, target, child)
+        async def step(item: Step) -> None:
+            entry, target = item
+            with callback.branched(entry.name, target) as child:
+                await transfer(entry, target, child)
             callback.relative_update(1)
 
-        files = [item for item in plan if is_file(item[0])]
+        files = [item for item in plan if item[0].is_file]
         callback.set_size(len(files))
         await self._each(files, step, batch_size)
 
@@ -232,7 +233,6 @@ def _each_path(convert: Callable[[str], str], paths: object) -> Paths:
     return convert(given) if isinstance(given, str) else [convert(path) for path in given]
 
 
-def _unlisted(path: str) -> Info:
+def _unlisted(path: str) -> Entry:
     """What a path is taken for without asking the server."""
-    info = directory(path) if path.endswith("/") else {"name": path, "type": "file"}
-    return {**info, "Key": path}
+    return Entry(path.rstrip("/"), not path.endswith("/"), key=path)

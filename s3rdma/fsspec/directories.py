@@ -8,16 +8,18 @@ from typing import Any
 
 from s3rdma.errors import AlreadyExistsError, InvalidArgumentError, PermissionDeniedError
 from s3rdma.fsspec.base import Base, on_client_loop
+from s3rdma.fsspec.info import Info, describe
+from s3rdma.fsspec.layout import Paths, as_list, as_paths, check_depth
 from s3rdma.fsspec.patterns import find_matches, is_also_a_name
-from s3rdma.fsspec.plans import Paths, as_list, as_paths
-from s3rdma.fsspec.tree import Info, Tree, by_name, check_depth, directory, is_file, missing, split
+from s3rdma.trees.entries import Entry, by_name, missing, split
+from s3rdma.trees.remote import RemoteTree
 
 
 class Directories(Base):
     @on_client_loop
     async def _info(self, path: str, version_id: str | None = None, **kwargs: Any) -> Info:
-        tree = Tree(self._client, self._read_headers(kwargs))
-        return await tree.info(self._strip_protocol(path), version_id)
+        tree = RemoteTree(self._client, self._read_headers(kwargs))
+        return describe(await tree.entry(self._strip_protocol(path), version_id))
 
     # fsspec's own `isfile` and `isdir` take any error, such as a refusal, for a no.
     @on_client_loop
@@ -33,12 +35,12 @@ class Directories(Base):
         path = self._strip_protocol(path)
         found = await self._tree.scan(path, 1)
         if path and not found:
-            infos = await self._file_alone(path)
-            if not infos:
+            entries = await self._file_alone(path)
+            if not entries:
                 raise missing(path)
         else:
-            infos = sorted((i for i in found if i["name"] != path), key=lambda i: i["name"])
-        return infos if detail else [info["name"] for info in infos]
+            entries = sorted((i for i in found if i.name != path), key=lambda i: i.name)
+        return [describe(entry) if detail else entry.name for entry in entries]
 
     @on_client_loop
     async def _find(
@@ -55,8 +57,8 @@ class Directories(Base):
         found = await self._tree.scan(path, maxdepth, prefix)
         if not (found or prefix):
             found = await self._file_alone(path)
-        infos = by_name([info for info in found if withdirs or is_file(info)])
-        return infos if detail else list(infos)
+        entries = by_name([entry for entry in found if withdirs or entry.is_file])
+        return {n: describe(e) for n, e in entries.items()} if detail else list(entries)
 
     async def _du(
         self, path: str, total: bool = True, maxdepth: int | None = None, **kwargs: Any
@@ -90,7 +92,7 @@ class Directories(Base):
         found = await self._tree.scan(path, 1) if bucket else []
         if not found:
             raise missing(path)
-        if any(info["name"] != path for info in found):
+        if any(entry.name != path for entry in found):
             raise OSError(f"{path} is not empty; use rm with recursive=True")
         await (self._delete([f"{path}/"], {}) if key else self._client.delete_bucket(bucket))
 
@@ -118,15 +120,15 @@ class Directories(Base):
             await self._rm_file(paths[0], version_id, **kwargs)
             return
         names = [self._strip_protocol(path) for path in paths]
-        doomed: list[str] = []
+        to_delete: list[str] = []
         for given, name in zip(paths, names, strict=True):
             check_removable(given, name)
             if recursive or has_magic(name):
                 found = await self._expand(given, recursive, maxdepth, removing=True)
-                doomed += [i["Key"] for i in found if "Key" in i and (recursive or is_file(i))]
+                to_delete += [i.key for i in found if i.key and (recursive or i.is_file)]
             elif "/" in name:
-                doomed.append(self._with_slash(given))
-        await self._delete(doomed, kwargs)
+                to_delete.append(self._with_slash(given))
+        await self._delete(to_delete, kwargs)
         for name in names:
             if "/" not in name and maxdepth is None:
                 await self._client.delete_bucket(name)
@@ -143,46 +145,48 @@ class Directories(Base):
 
     async def _expand(
         self, source: Paths, recursive: bool, maxdepth: int | None, *, removing: bool = False
-    ) -> list[Info]:
+    ) -> list[Entry]:
         """As `expand_path`, but it keeps what the listings said, and each path must match."""
         check_depth(maxdepth)
-        found: list[Info] = []
+        found: list[Entry] = []
         for path in map(self._with_slash, as_list(source)):
-            infos = await self._expand_glob(path, recursive, maxdepth) if has_magic(path) else []
-            if removing and infos and await is_also_a_name(self._tree, path):
+            entries = await self._expand_glob(path, recursive, maxdepth) if has_magic(path) else []
+            if removing and entries and await is_also_a_name(self._tree, path):
                 raise InvalidArgumentError(
                     f"{path!r} is both a name and a pattern that matches, so nothing was removed; "
                     "for the name, pass it through glob.escape"
                 )
             # Brackets and stars are legal in keys.
-            if not (infos := infos or await self._expand_name(path, recursive, maxdepth)):
+            if not (entries := entries or await self._expand_name(path, recursive, maxdepth)):
                 raise missing(path)
-            found += infos
-        return list({(info["name"], info.get("Key")): info for info in found}.values())
+            found += entries
+        return list({(entry.name, entry.key): entry for entry in found}.values())
 
-    async def _expand_name(self, path: str, recursive: bool, maxdepth: int | None) -> list[Info]:
+    async def _expand_name(self, path: str, recursive: bool, maxdepth: int | None) -> list[Entry]:
         name = path.rstrip("/")
         files = await self._file_alone(name) if name == path else []
         if recursive:
             return await self._tree.scan(name, maxdepth) + files
-        return files or ([directory(name)] if await self._tree.is_directory(name) else [])
+        return files or ([Entry.directory(name)] if await self._tree.is_directory(name) else [])
 
-    async def _expand_glob(self, pattern: str, recursive: bool, maxdepth: int | None) -> list[Info]:
-        infos = await find_matches(self._tree, pattern, maxdepth)
+    async def _expand_glob(
+        self, pattern: str, recursive: bool, maxdepth: int | None
+    ) -> list[Entry]:
+        entries = await find_matches(self._tree, pattern, maxdepth)
 
         async def descend(name: str) -> None:
-            infos.extend(await self._tree.scan(name, maxdepth and maxdepth - 1))
+            entries.extend(await self._tree.scan(name, maxdepth and maxdepth - 1))
 
         if recursive and maxdepth != 1:
-            directories = {info["name"] for info in infos if not is_file(info)}
+            directories = {entry.name for entry in entries if not entry.is_file}
             if maxdepth is None:  # A scan of its parent covers it.
                 directories = {d for d in directories if d.rpartition("/")[0] not in directories}
             await self._each(directories, descend, None)
-        return infos
+        return entries
 
-    async def _file_alone(self, path: str) -> list[Info]:
-        info = await self._tree.file(path)
-        return [info] if info else []
+    async def _file_alone(self, path: str) -> list[Entry]:
+        entry = await self._tree.file(path)
+        return [entry] if entry else []
 
 
 def check_removable(given: str, name: str) -> None:

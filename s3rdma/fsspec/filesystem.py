@@ -7,15 +7,16 @@ from fsspec.compression import compr
 from fsspec.core import get_compression
 from fsspec.transaction import Transaction
 
-from s3rdma._arguments import check_choice
+from s3rdma._util.validation import check_choice
 from s3rdma.errors import InvalidArgumentError
 from s3rdma.fsspec import remote
 from s3rdma.fsspec.async_files import AsyncReadFile, AsyncWriteFile
 from s3rdma.fsspec.base import on_client_loop
 from s3rdma.fsspec.bulk import Bulk
+from s3rdma.fsspec.info import Info
 from s3rdma.fsspec.reading import ReadFile
-from s3rdma.fsspec.tree import Info, is_file
 from s3rdma.fsspec.writing import CompressedFile, WriteFile
+from s3rdma.sync.client import portal_of
 
 _MODES = ("rb", "wb", "ab", "xb")
 
@@ -27,7 +28,7 @@ class _Transaction(Transaction):  # type: ignore[misc]
         try:
             super().complete(commit)
         finally:
-            fs._intrans, fs._transaction = False, None
+            fs._intrans, fs._transaction = False, None  # noqa: SLF001
             for file in files:
                 file.discard()
 
@@ -72,10 +73,12 @@ class S3RdmaFileSystem(Bulk):
         check_choice("mode", mode, _MODES)
         path = "/".join(self._locate(path))
         if mode != "rb":
-            return WriteFile(self, path, mode, self._write_headers(kwargs), autocommit=autocommit)
+            return WriteFile(
+                self, self._sync, path, mode, self._write_headers(kwargs), autocommit=autocommit
+            )
         return ReadFile(
             self,
-            pinned or self._sync._run(self._file_info, path, kwargs),
+            self._pin(pinned or portal_of(self._sync).run(self._file_info, path, kwargs), kwargs),
             block_size=block_size or self.default_block_size,
             cache_type=cache_type or self.default_cache_type,
             **kwargs,
@@ -91,13 +94,15 @@ class S3RdmaFileSystem(Bulk):
             raise InvalidArgumentError("an async file cannot be compressed; use open")
         path = "/".join(self._locate(path))
         if mode == "rb":
-            return AsyncReadFile(self, await self._file_info(path, kwargs), kwargs)
+            return AsyncReadFile(self, self._pin(await self._file_info(path, kwargs), kwargs))
         writer = await remote.open_writer(self._client, path, mode, self._write_headers(kwargs))
-        return AsyncWriteFile(self, path, writer)
+        return AsyncWriteFile(self, self._sync, path, writer)
 
     def modified(self, path: str) -> datetime | None:
         """When the file was written."""
-        moment: datetime | None = self._sync._run(self._file_info, path, {})["LastModified"]
+        moment: datetime | None = portal_of(self._sync).run(self._file_info, path, {})[
+            "LastModified"
+        ]
         return moment
 
     def sign(self, path: str, expiration: int = 100, **kwargs: Any) -> str:
@@ -108,8 +113,12 @@ class S3RdmaFileSystem(Bulk):
         """`sign`, as s3fs spells it."""
         return self.sign(path, expires, **kwargs)
 
+    def _pin(self, info: Info, keywords: dict[str, Any]) -> remote.PinnedObject:
+        headers = self._read_headers(keywords)
+        return remote.PinnedObject(self._sync, info, keywords.get("version_id"), headers)
+
     async def _file_info(self, path: str, keywords: dict[str, Any]) -> Info:
         info = await self._info(path, **keywords)
-        if not is_file(info):
+        if info["type"] != "file":
             raise IsADirectoryError(f"{path!r} is a directory; a file's path is needed")
         return info

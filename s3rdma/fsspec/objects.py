@@ -12,15 +12,16 @@ from typing import Any
 from fsspec.callbacks import DEFAULT_CALLBACK, Callback
 from fsspec.utils import isfilelike
 
-from s3rdma._arguments import check_choice
-from s3rdma._buffers import Buffer
-from s3rdma._tasks import in_thread
+from s3rdma._util.buffers import BytesLike
+from s3rdma._util.concurrency import in_thread
+from s3rdma._util.validation import check_choice
 from s3rdma.errors import InvalidArgumentError, InvalidRangeError, NotFoundError
 from s3rdma.fsspec import remote
 from s3rdma.fsspec.base import on_client_loop
 from s3rdma.fsspec.directories import Directories
-from s3rdma.fsspec.plans import Paths, as_list, as_paths
-from s3rdma.fsspec.tree import describe, is_file
+from s3rdma.fsspec.info import describe
+from s3rdma.fsspec.layout import Paths, as_list, as_paths
+from s3rdma.trees.entries import Entry
 
 Limits = Iterable[int | None] | int | None
 
@@ -45,8 +46,8 @@ class Objects(Directories):
         if start < 0 or (end or 0) < 0:
             found = await self._client.head(bucket, key, version_id=version_id, headers=headers)
             start, end, _ = slice(start, end).indices(found.size)
-            info = describe(bucket, found)
-            return await remote.read(self._client, info, version_id, headers, start, end)
+            info = describe(Entry.of(bucket, found))
+            return await remote.PinnedObject(self._sync, info, version_id, headers).read(start, end)
         length = None if end is None else max(0, end - start)
         try:
             return await self._client.get(
@@ -70,7 +71,7 @@ class Objects(Directories):
         for pattern in as_list(path):
             if recursive or has_magic(pattern):
                 found = await self._expand(pattern, recursive, None)
-                names.update(info["name"] for info in found if is_file(info))
+                names.update(entry.name for entry in found if entry.is_file)
             else:
                 names.add(self._strip_protocol(pattern))
         contents: dict[str, bytes | Exception] = {}
@@ -141,7 +142,7 @@ class Objects(Directories):
 
     @on_client_loop
     async def _pipe_file(
-        self, path: str, value: Buffer, mode: str = "overwrite", **kwargs: Any
+        self, path: str, value: BytesLike, mode: str = "overwrite", **kwargs: Any
     ) -> None:
         headers = self._write_headers(kwargs)
         await self._client.put(

@@ -6,7 +6,8 @@ from itertools import takewhile
 
 from fsspec.utils import glob_translate
 
-from s3rdma.fsspec.tree import Info, Tree, is_file
+from s3rdma.trees.entries import Entry
+from s3rdma.trees.remote import RemoteTree
 
 
 def fixed_folder(pattern: str) -> str:
@@ -14,7 +15,7 @@ def fixed_folder(pattern: str) -> str:
     return "/".join(takewhile(lambda part: not has_magic(part), pattern.split("/")))
 
 
-async def find_matches(tree: Tree, pattern: str, maxdepth: int | None) -> list[Info]:
+async def find_matches(tree: RemoteTree, pattern: str, maxdepth: int | None) -> list[Entry]:
     """As `glob`, which would drop a directory that has a file's name."""
     folder = fixed_folder(pattern)
     rest = pattern.removeprefix(folder and f"{folder}/").rstrip("/")
@@ -24,11 +25,11 @@ async def find_matches(tree: Tree, pattern: str, maxdepth: int | None) -> list[I
     found = await tree.scan(folder, limit, stem=re.split(r"[*?\[]", rest)[0])
     matches = re.compile(glob_translate(pattern)).match
     slash = "/" if pattern.endswith(("/", "/**")) else ""
-    return [info for info in found if matches(info["name"] + ("" if is_file(info) else slash))]
+    return [entry for entry in found if matches(entry.name + ("" if entry.is_file else slash))]
 
 
-async def is_also_a_name(tree: Tree, pattern: str) -> bool:
+async def is_also_a_name(tree: RemoteTree, pattern: str) -> bool:
     """It goes by a listing, since removing does not need the right to read."""
     path = pattern.rstrip("/")
     folder, _, name = path.rpartition("/")
-    return any(info["name"] == path for info in await tree.scan(folder, 1, stem=name))
+    return any(entry.name == path for entry in await tree.scan(folder, 1, stem=name))

@@ -4,10 +4,10 @@ from typing import Any
 
 from fsspec.spec import AbstractBufferedFile
 
-from s3rdma._buffers import Buffer, flat_view
+from s3rdma._util.buffers import BytesLike, flat_view
 from s3rdma.fsspec import remote
 from s3rdma.fsspec.base import Base
-from s3rdma.fsspec.tree import Info
+from s3rdma.sync.client import portal_of
 
 _LINE_GUESS = 1 << 10
 
@@ -18,10 +18,9 @@ class ReadFile(AbstractBufferedFile):  # type: ignore[misc]
     fs: Base
     loc: int
 
-    def __init__(self, fs: Base, info: Info, **options: Any) -> None:
-        self._details = info
-        self._version_id = options.get("version_id")
-        self._headers = fs._read_headers(options)
+    def __init__(self, fs: Base, source: remote.PinnedObject, **options: Any) -> None:
+        self._details = info = source.info
+        self._source = source
         # fsspec pickles a file with its keywords, so this pins the copy to the same version.
         options |= {"size": info["size"], "pinned": info}
         super().__init__(fs, info["name"], "rb", **options)
@@ -35,12 +34,12 @@ class ReadFile(AbstractBufferedFile):  # type: ignore[misc]
         self.loc += count
         return data
 
-    def readinto(self, buffer: Buffer) -> int:
+    def readinto(self, buffer: BytesLike) -> int:
         with flat_view(buffer, writable=True) as whole:
             count = min(len(whole), max(self.size - self.loc, 0))
             with whole[:count] as view:
                 if self._passes_cache(count):
-                    self.fs._sync._run(remote.read_into, *self._source(), self.loc, view)
+                    portal_of(self._source.client).run(self._source.read_into, self.loc, view)
                     self.loc += count
                 else:
                     view[:] = self.read(count)
@@ -62,7 +61,4 @@ class ReadFile(AbstractBufferedFile):  # type: ignore[misc]
         return kind == "none" or (kind == "readahead" and count >= self.blocksize)
 
     def _fetch_range(self, start: int, end: int) -> bytes:
-        return self.fs._sync._run(remote.read, *self._source(), start, end)
-
-    def _source(self) -> tuple[Any, ...]:
-        return self.fs._client, self.details, self._version_id, self._headers
+        return portal_of(self._source.client).run(self._source.read, start, end)

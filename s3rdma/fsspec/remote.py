@@ -1,55 +1,53 @@
 """What blocking and async files share: the requests, which run on the client's loop."""
 
 from collections.abc import Mapping
+from dataclasses import dataclass
 
-from s3rdma._buffers import Buffer
-from s3rdma.client import Client
+from s3rdma._util.buffers import unfilled_bytes
+from s3rdma.client import Client, lifetime_of
 from s3rdma.errors import AlreadyExistsError, PreconditionError
 from s3rdma.files.object_sink import ObjectSink
 from s3rdma.files.sink import Target
 from s3rdma.files.writer import FileWriter
-from s3rdma.fsspec.tree import Info, Tree, split
+from s3rdma.fsspec.info import Info, describe
 from s3rdma.s3.headers import access_headers, pin, same_etag
-from s3rdma.transfer.spaces import unfilled_bytes
+from s3rdma.sync.client import SyncClient, async_client_of
+from s3rdma.trees.entries import split
+from s3rdma.trees.remote import RemoteTree
 
 _UPLOADING_BYTES = 64 << 20
 
 
-async def read_into(
-    client: Client,
-    info: Info,
-    version_id: str | None,
-    headers: Mapping[str, str],
-    start: int,
-    view: Buffer,
-) -> None:
-    """Fill `view` from the version that `info` describes, or raise."""
-    bucket, key = split(info["name"])
-    etag, length = info["ETag"], len(memoryview(view))
-    if_match = pin(etag, version_id)
-    result = await client.get_into(
-        bucket, key, view, start, length, version_id=version_id, if_match=if_match, headers=headers
-    )
-    # Some servers ignore If-Match, and it is not always sent.
-    if result.size != length or (etag and result.etag and not same_etag(etag, result.etag)):
-        message = "the object has changed since the file was opened; open it again"
-        raise PreconditionError(message, operation="read", bucket=bucket, key=key)
+@dataclass(frozen=True, slots=True)
+class PinnedObject:
+    """The version that `info` describes. A read gives its bytes, or raises."""
 
+    client: SyncClient
+    info: Info
+    version_id: str | None
+    headers: Mapping[str, str]
 
-async def read(
-    client: Client,
-    info: Info,
-    version_id: str | None,
-    headers: Mapping[str, str],
-    start: int,
-    stop: int,
-) -> bytes:
-    if (length := min(stop, info["size"]) - start) <= 0:
-        return b""
-    storage = unfilled_bytes(length)
-    with storage.getbuffer() as view:
-        await read_into(client, info, version_id, headers, start, view)
-    return storage.getvalue()
+    async def read_into(self, start: int, view: memoryview) -> None:
+        bucket, key = split(self.info["name"])
+        etag, version_id = self.info["ETag"], self.version_id
+        result = await async_client_of(self.client).get_into(
+            *(bucket, key, view, start, len(view)),
+            version_id=version_id,
+            if_match=pin(etag, version_id),
+            headers=self.headers,
+        )
+        # Some servers ignore If-Match, and it is not always sent.
+        if result.size != len(view) or (etag and result.etag and not same_etag(etag, result.etag)):
+            message = "the object has changed since the file was opened; open it again"
+            raise PreconditionError(message, operation="read", bucket=bucket, key=key)
+
+    async def read(self, start: int, stop: int) -> bytes:
+        if (length := min(stop, self.info["size"]) - start) <= 0:
+            return b""
+        storage = unfilled_bytes(length)
+        with storage.getbuffer() as view:
+            await self.read_into(start, view)
+        return storage.getvalue()
 
 
 async def open_writer(
@@ -58,7 +56,8 @@ async def open_writer(
     """To append is to write the object again, provided that nobody else has by then."""
     bucket, key = split(path)
     access = access_headers(headers)
-    old = None if mode == "wb" else await Tree(client, access).file(path)
+    found = None if mode == "wb" else await RemoteTree(client, access).file(path)
+    old = found and describe(found)
     if old and mode == "xb":
         raise AlreadyExistsError("the object exists", bucket=bucket, key=key)
     if old:
@@ -68,8 +67,10 @@ async def open_writer(
         headers = {**{name: value for name, value in kept.items() if value}, **headers}
     elif mode != "wb":
         headers = {**headers, "if-none-match": "*"}
-    target, engine = Target(client, bucket, key, headers), await client._lifetime.running()
-    writer = FileWriter(ObjectSink(target, engine, _UPLOADING_BYTES, replaces_segments=False), mode)
+    target, context = Target(client, bucket, key, headers), await lifetime_of(client).running()
+    writer = FileWriter(
+        ObjectSink(target, context, _UPLOADING_BYTES, replaces_segments=False), mode
+    )
     if old:
         try:
             async with client.stream(bucket, key, if_match=old["ETag"], headers=access) as chunks:

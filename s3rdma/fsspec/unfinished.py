@@ -2,21 +2,21 @@
 
 import atexit
 import dis
+import inspect
 import logging
-import sys
 import threading
 import weakref
 from types import FrameType
 
 from s3rdma.files.writer import FileWriter
-from s3rdma.sync import SyncClient
+from s3rdma.sync.client import SyncClient, portal_of
 
 logger = logging.getLogger("s3rdma")
 
 _EXIT_WITH_ERROR = dis.opmap["WITH_EXCEPT_START"]
 _CLEAN_UP_SECONDS = 10.0
 
-_watches: set["Watch"] = set()
+_guards: set["AbortGuard"] = set()
 
 
 def failing_blocks() -> int:
@@ -27,39 +27,39 @@ def failing_blocks() -> int:
     a file that is complete.
     """
     count = 0
-    frame: FrameType | None = sys._getframe()
+    frame: FrameType | None = inspect.currentframe()
     while frame is not None:
         count += frame.f_code.co_code[frame.f_lasti] == _EXIT_WITH_ERROR
         frame = frame.f_back
     return count
 
 
-class Watch:
+class AbortGuard:
     """Aborts `writer` if `file` is collected, or the interpreter exits, before `end`."""
 
     def __init__(self, file: object, client: SyncClient, writer: FileWriter) -> None:
         self._client = client  # Or it could be collected along with the file, and close first.
-        self._loop = client._loop()
+        self._portal = portal_of(client)
         self._writer = writer
         self._aborted = threading.Event()
         self._finalizer = weakref.finalize(file, self.abandon)
         self._finalizer.atexit = False
         self._abandoned = False
-        _watches.add(self)
+        _guards.add(self)
 
     def end(self) -> None:
         self._finalizer.detach()
-        _watches.discard(self)
+        _guards.discard(self)
 
     def abandon(self) -> None:
         """It never waits: the collector may be running on a thread that the loop is waiting for."""
-        if not (self._abandoned or self._loop.inherited):
+        if not (self._abandoned or self._portal.inherited):
             self._abandoned = True
             logger.warning("%r was never closed, so it is not stored", self._writer.name)
-            self._loop.start(self._abort)
+            self._portal.start(self._abort)
 
     def wait(self) -> None:
-        if not self._loop.inherited:
+        if not self._portal.inherited:
             self._aborted.wait(_CLEAN_UP_SECONDS)
 
     async def _abort(self) -> None:
@@ -72,8 +72,8 @@ class Watch:
 
 @atexit.register
 def _abandon_all() -> None:
-    watches = list(_watches)
-    for watch in watches:
-        watch.abandon()
-    for watch in watches:
-        watch.wait()
+    guards = list(_guards)
+    for guard in guards:
+        guard.abandon()
+    for guard in guards:
+        guard.wait()

@@ -5,11 +5,12 @@ import logging
 from contextlib import nullcontext
 from typing import IO, NoReturn
 
-from s3rdma._buffers import Buffer, flat_view
-from s3rdma.errors import InvalidArgumentError
+from s3rdma._util.buffers import BytesLike, flat_view
+from s3rdma.errors import ClosedError, InvalidArgumentError
 from s3rdma.fsspec import remote
 from s3rdma.fsspec.base import Base
-from s3rdma.fsspec.unfinished import Watch, failing_blocks
+from s3rdma.fsspec.unfinished import AbortGuard, failing_blocks
+from s3rdma.sync.client import SyncClient, async_client_of, portal_of
 
 logger = logging.getLogger("s3rdma")
 
@@ -21,16 +22,25 @@ class WriteFile(io.BufferedIOBase):
     """`close` stores the object or, in a transaction, leaves that to `commit`."""
 
     def __init__(
-        self, fs: Base, path: str, mode: str, headers: dict[str, str], *, autocommit: bool
+        self,
+        fs: Base,
+        client: SyncClient,
+        path: str,
+        mode: str,
+        headers: dict[str, str],
+        *,
+        autocommit: bool,
     ) -> None:
         self.fs, self.path, self.mode, self.autocommit = fs, path, mode, autocommit
-        self._loop = fs._sync._loop()
-        self._writer = self._loop.run(remote.open_writer, fs._client, path, mode, headers)
+        self._portal = portal_of(client)
+        self._writer = self._portal.run(
+            remote.open_writer, async_client_of(client), path, mode, headers
+        )
         self._position = self._writer.size
         self._gathered = bytearray()
         self._failing_at_open = failing_blocks()
         self._abandoned = False
-        self._watch = Watch(self, fs._sync, self._writer)
+        self._guard = AbortGuard(self, client, self._writer)
 
     def __del__(self) -> None:
         """The base class would close the file, and so store what may be half of it."""
@@ -47,9 +57,9 @@ class WriteFile(io.BufferedIOBase):
     def tell(self) -> int:
         return self._position
 
-    def write(self, data: Buffer) -> int:
+    def write(self, data: BytesLike) -> int:
         if self.closed:
-            raise InvalidArgumentError(f"the file {self.path} is closed")
+            raise ClosedError(f"the file {self.path} is closed")
         with flat_view(data) as view:
             if len(self._gathered) + len(view) < _GATHERED_BYTES:
                 self._gathered += view
@@ -63,7 +73,7 @@ class WriteFile(io.BufferedIOBase):
             return
         try:
             if self._abandoned:
-                self._watch.abandon()
+                self._guard.abandon()
             elif failing_blocks() > self._failing_at_open:
                 logger.warning("%r is not stored, since its `with` block raised", self.path)
                 self.discard()
@@ -83,9 +93,9 @@ class WriteFile(io.BufferedIOBase):
         """Close the file, and leave the key as it was."""
         super().close()
         self._gathered = bytearray()
-        if not (self._writer.closed or self._loop.inherited):
-            self._loop.run(self._writer.abort)
-        self._watch.end()
+        if not (self._writer.closed or self._portal.inherited):
+            self._portal.run(self._writer.abort)
+        self._guard.end()
 
     def _dealloc_warn(self, wrapper: object) -> None:
         """A text file calls this before `close` if it was dropped while open."""
@@ -95,17 +105,17 @@ class WriteFile(io.BufferedIOBase):
         try:
             if not self._writer.closed:
                 self._send(b"")
-                self._loop.run(self._writer.aclose)
+                self._portal.run(self._writer.aclose)
         finally:
             self.discard()
 
-    def _send(self, data: Buffer) -> None:
+    def _send(self, data: BytesLike) -> None:
         async def write() -> None:
             gathered, self._gathered = self._gathered, bytearray()
             await self._writer.write(gathered)
             await self._writer.write(data)
 
-        self._loop.run(write)
+        self._portal.run(write)
 
 
 class CompressedFile(io.BufferedIOBase):
@@ -126,7 +136,7 @@ class CompressedFile(io.BufferedIOBase):
     def tell(self) -> int:
         return self._compressor.tell()
 
-    def write(self, data: Buffer) -> int:
+    def write(self, data: BytesLike) -> int:
         return self._compressor.write(data)
 
     def close(self) -> None:

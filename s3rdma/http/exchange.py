@@ -1,14 +1,14 @@
-"""One request and its response, on one channel."""
+"""One request and its response, on one connection."""
 
 import asyncio
 from collections.abc import AsyncIterable
 
 import httpx
 
-from s3rdma.http.channel import Channel
+from s3rdma.http.base import Body, StaleConnectionError, Timeouts
+from s3rdma.http.connection import Connection
 from s3rdma.http.parser import ResponseParser
 from s3rdma.http.pool import IdlePool
-from s3rdma.http.wire import Body, StaleConnectionError, Timeouts
 
 # A body this small is cheaper to copy behind the head than to send in a packet of its own.
 _INLINE_BODY_BYTES = 16 << 10
@@ -18,12 +18,14 @@ _END_OF_HEAD = b"\r\n\r\n"
 class Exchange:
     """A `Reply` once `start` has returned.
 
-    The channel goes back to the pool only if both messages were carried whole. After anything
+    The connection goes back to the pool only if both messages were carried whole. After anything
     else, a cancellation included, `close` aborts it.
     """
 
-    def __init__(self, channel: Channel, pool: IdlePool, timeouts: Timeouts, reused: bool) -> None:
-        self._channel = channel
+    def __init__(
+        self, connection: Connection, pool: IdlePool, timeouts: Timeouts, reused: bool
+    ) -> None:
+        self._connection = connection
         self._pool: IdlePool | None = pool
         self._timeouts = timeouts
         self._may_be_stale = reused
@@ -37,21 +39,21 @@ class Exchange:
 
     async def start(self, method: str, head: bytes, body: Body, *, chunked: bool = False) -> None:
         """Send the request and wait for the response's head, which may come before the end."""
-        channel = self._channel
+        connection = self._connection
         try:
             if not isinstance(body, bytes | memoryview):
-                channel.write(head)
+                connection.write(head)
                 self._sent_whole = await self._send_stream(body, chunked)
             elif len(body) <= _INLINE_BODY_BYTES:
-                channel.write_soon(head + body)
+                connection.write_soon(head + body)
                 self._sent_whole = True
             else:
-                channel.write(head)
+                connection.write(head)
                 self._sent_whole = await self._send(body)
             while not self._parse_head():
-                if channel.closed:
+                if connection.closed:
                     raise self._failure("before it answered")
-                await channel.wait(self._timeouts.read)
+                await connection.wait(self._timeouts.read)
             self._frame_body(method)
         except BaseException:
             self.close()
@@ -68,26 +70,26 @@ class Exchange:
             return await self._read_chunks(view)
         if self._unread == 0 or not view:
             return 0
-        channel = self._channel
-        if self._unread == len(view) <= channel.end - channel.start:  # It came with the head.
-            view[:], self._unread = channel.take(len(view)), 0
+        connection = self._connection
+        if self._unread == len(view) <= connection.end - connection.start:  # It came with the head.
+            view[:], self._unread = connection.take(len(view)), 0
             return len(view)
         with view[: self._unread] as wanted:
-            count = await channel.receive_into(wanted, self._timeouts.read)
+            count = await connection.receive_into(wanted, self._timeouts.read)
         if self._unread is not None:
             self._unread -= count
-        if not count and (self._unread or channel.error):
+        if not count and (self._unread or connection.error):
             raise self._failure("in mid-reply")
         return count
 
     async def read_some(self) -> bytes:
         """The part of the body that has arrived, or the next to; empty at the end."""
-        channel, chunks = self._channel, self._parser.chunks
+        connection, chunks = self._connection, self._parser.chunks
         if self._chunked:
             return bytes(chunks.popleft()) if await self._wait_for_chunk() else b""
-        while not (channel.end or channel.closed or self._unread == 0):
-            await channel.wait(self._timeouts.read)
-        piece = memoryview(bytearray(channel.end - channel.start or 1))
+        while not (connection.end or connection.closed or self._unread == 0):
+            await connection.wait(self._timeouts.read)
+        piece = memoryview(bytearray(connection.end - connection.start or 1))
         return bytes(piece[: await self.readinto(piece)])
 
     async def aclose(self) -> None:
@@ -97,28 +99,28 @@ class Exchange:
         pool, self._pool = self._pool, None
         if pool is None:
             return
-        channel, parser = self._channel, self._parser
+        connection, parser = self._connection, self._parser
         parser.close()
         received_whole = parser.complete if self._chunked else self._unread == 0
-        quiet = channel.flushed and not channel.end and not channel.closed
+        quiet = connection.flushed and not connection.end and not connection.closed
         if self._sent_whole and received_whole and parser.keep_alive and quiet:
-            pool.put(channel)
+            pool.put(connection)
         else:
-            channel.abort()
+            connection.abort()
 
     async def _send(self, data: bytes | memoryview) -> bool:
-        """Whether all was sent. An early refusal, or the channel's end, stops it."""
-        channel, sent = self._channel, 0
+        """Whether all was sent. An early refusal, or the connection's end, stops it."""
+        connection, sent = self._connection, 0
         with memoryview(data) as view:
             while sent < len(view):
-                if channel.closed or (self._parse_head() and self._parser.status >= 300):
+                if connection.closed or (self._parse_head() and self._parser.status >= 300):
                     return False
-                if channel.flushed:
-                    sent += channel.send_some(view, sent)
-                    if channel.flushed and sent < len(view):
+                if connection.flushed:
+                    sent += connection.send_some(view, sent)
+                    if connection.flushed and sent < len(view):
                         await asyncio.sleep(0)  # A fast peer must not starve the loop.
                 else:
-                    await channel.wait(self._timeouts.write)
+                    await connection.wait(self._timeouts.write)
         return True
 
     async def _send_stream(self, pieces: AsyncIterable[bytes], chunked: bool) -> bool:
@@ -130,15 +132,17 @@ class Exchange:
 
     def _parse_head(self) -> bool:
         """Parse what has arrived, up to the end of the final head. Whether that is reached."""
-        channel, parser = self._channel, self._parser
-        while channel.end and not parser.status:
+        connection, parser = self._connection, self._parser
+        while connection.end and not parser.status:
             self._may_be_stale = False
             if self._at_line_end:  # The blank line may straddle two reads.
                 count = 1
             else:
-                found = channel.inbox.find(_END_OF_HEAD, channel.start, channel.end)
-                count = channel.end if found < 0 else found + len(_END_OF_HEAD) - channel.start
-            data = channel.take(count)
+                found = connection.inbox.find(_END_OF_HEAD, connection.start, connection.end)
+                count = (
+                    connection.end if found < 0 else found + len(_END_OF_HEAD) - connection.start
+                )
+            data = connection.take(count)
             parser.feed(data)
             self._at_line_end = data[-1] in _END_OF_HEAD
         return bool(parser.status)
@@ -165,25 +169,25 @@ class Exchange:
                 if count < len(chunk):
                     chunks.appendleft(chunk[count:])
         except httpx.TransportError as error:
-            self._channel.error = error
-            self._channel.abort()
+            self._connection.error = error
+            self._connection.abort()
             if not filled:
                 raise
         return filled
 
     async def _wait_for_chunk(self) -> bool:
-        channel, parser = self._channel, self._parser
+        connection, parser = self._connection, self._parser
         while not parser.chunks and not parser.complete:
-            if channel.end:
-                parser.feed(channel.take(channel.end))
-            elif channel.closed:
+            if connection.end:
+                parser.feed(connection.take(connection.end))
+            elif connection.closed:
                 raise self._failure("in mid-reply")
             else:
-                await channel.wait(self._timeouts.read)
+                await connection.wait(self._timeouts.read)
         return bool(parser.chunks)
 
     def _failure(self, when: str) -> httpx.TransportError:
-        error = self._channel.error
+        error = self._connection.error
         if isinstance(error, httpx.TransportError):
             return error
         if self._may_be_stale:

@@ -3,47 +3,47 @@
 import time
 from functools import partial
 
-from s3rdma.http.channel import Channel
+from s3rdma.http.connection import Connection
 
 # Under the 20 s after which S3 closes an idle connection; firewalls forget old ones silently.
 _MAX_IDLE_SECONDS = 15.0
 
 
 class IdlePool:
-    """The idle channels to one origin. The newest is reused first."""
+    """The idle connections to one origin. The newest is reused first."""
 
     def __init__(self) -> None:
-        self._idle_since: dict[Channel, float] = {}
+        self._idle_since: dict[Connection, float] = {}
         self._closed = False
 
-    def take(self) -> Channel | None:
+    def take(self) -> Connection | None:
         if not self._idle_since:
             return None
-        channel, since = self._idle_since.popitem()
+        connection, since = self._idle_since.popitem()
         if time.monotonic() - since > _MAX_IDLE_SECONDS:
-            channel.abort()
+            connection.abort()
             self._drop_all()  # The others are older still.
             return None
-        channel.on_activity = None
-        return channel
+        connection.on_activity = None
+        return connection
 
-    def put(self, channel: Channel) -> None:
+    def put(self, connection: Connection) -> None:
         if self._closed:
-            channel.abort()
+            connection.abort()
             return
-        self._idle_since[channel] = time.monotonic()
+        self._idle_since[connection] = time.monotonic()
         # Whatever an idle connection receives, be it a close or a 408, ends it.
-        channel.on_activity = partial(self._drop, channel)
-        channel.resume_reading()
+        connection.on_activity = partial(self._drop, connection)
+        connection.resume_reading()
 
     def close(self) -> None:
         self._closed = True
         self._drop_all()
 
     def _drop_all(self) -> None:
-        for channel in list(self._idle_since):
-            self._drop(channel)
+        for connection in list(self._idle_since):
+            self._drop(connection)
 
-    def _drop(self, channel: Channel) -> None:
-        del self._idle_since[channel]
-        channel.abort()
+    def _drop(self, connection: Connection) -> None:
+        del self._idle_since[connection]
+        connection.abort()

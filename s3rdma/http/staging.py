@@ -11,7 +11,7 @@ import socket
 import threading
 from contextlib import suppress
 
-from s3rdma._buffers import address_of, anonymous_memory
+from s3rdma._util.buffers import address_of, anonymous_memory
 
 _PAGE_BYTES = 4096
 _STAGE_BYTES = 4 << 20
@@ -28,7 +28,7 @@ _HAS_SLOW_COPY = _has_slow_copy()
 
 
 class _Stage(threading.local):
-    """A loop's channels can share one, since each empties it before the next is served."""
+    """A loop's connections can share one, since each empties it before the next is served."""
 
     def __init__(self) -> None:
         self.memory = anonymous_memory(_STAGE_BYTES + _PAGE_BYTES)

@@ -1,4 +1,4 @@
-"""A channel that speaks TLS.
+"""A connection that speaks TLS.
 
 asyncio's own TLS transport drops what it has not yet delivered when the server closes, and that
 may be the end of a reply, or the reason for an early refusal.
@@ -7,15 +7,15 @@ may be the end of a reply, or the reason for an early refusal.
 import socket
 import ssl
 
-from s3rdma._buffers import anonymous_memory
-from s3rdma.http.channel import Channel
-from s3rdma.http.landing import Landing
+from s3rdma._util.buffers import anonymous_memory
+from s3rdma.http.connection import Connection
+from s3rdma.http.receive import ReceiveBuffer
 
 # Encrypting or decrypting this much holds the loop for a fraction of a millisecond.
 _SLICE_BYTES = 256 << 10
 
 
-class TlsChannel(Channel):
+class TlsConnection(Connection):
     def __init__(self, sock: socket.socket, context: ssl.SSLContext, host: str) -> None:
         super().__init__(sock)
         self._incoming, self._outgoing = ssl.MemoryBIO(), ssl.MemoryBIO()
@@ -62,11 +62,11 @@ class TlsChannel(Channel):
         if not self._peer_ended:
             super().resume_reading()
 
-    def _new_landing(self, view: memoryview, filled: int) -> Landing:
-        return Landing(view, filled)
+    def _new_target(self, view: memoryview, filled: int) -> ReceiveBuffer:
+        return ReceiveBuffer(view, filled)
 
     def _on_peer_ended(self) -> None:
-        """The channel closes once all that arrived before has been decrypted."""
+        """The connection closes once all that arrived before has been decrypted."""
         self._peer_ended = True
         self._on_input()
 

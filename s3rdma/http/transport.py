@@ -8,11 +8,11 @@ from collections.abc import AsyncIterator, Iterable, Mapping
 
 import httpx
 
-from s3rdma._tasks import in_thread
-from s3rdma.http.dial import dial
+from s3rdma._util.concurrency import in_thread
+from s3rdma.http.base import Body, Origin, Timeouts, default_port
+from s3rdma.http.connect import connect
 from s3rdma.http.exchange import Exchange
 from s3rdma.http.pool import IdlePool
-from s3rdma.http.wire import Body, Origin, Timeouts, default_port
 
 _REQUEST_TARGET = re.compile(r"[!-~]+")
 
@@ -76,8 +76,8 @@ class DirectTransport(httpx.AsyncBaseTransport):
 
     def _reuse(self, origin: Origin, timeouts: Timeouts) -> Exchange | None:
         pool = self._pools[origin]
-        channel = pool.take()
-        return None if channel is None else Exchange(channel, pool, timeouts, reused=True)
+        connection = pool.take()
+        return None if connection is None else Exchange(connection, pool, timeouts, reused=True)
 
     async def _connect(self, origin: Origin, timeouts: Timeouts) -> Exchange:
         pool, tls = self._pools[origin], None
@@ -85,7 +85,7 @@ class DirectTransport(httpx.AsyncBaseTransport):
             if self._ssl_context is None:
                 self._ssl_context = await in_thread(ssl.create_default_context)
             tls = self._ssl_context
-        return Exchange(await dial(origin, tls, timeouts.connect), pool, timeouts, reused=False)
+        return Exchange(await connect(origin, tls, timeouts.connect), pool, timeouts, reused=False)
 
 
 def _encode_head(method: str, target: str, fields: Iterable[tuple[str, str]]) -> bytes:

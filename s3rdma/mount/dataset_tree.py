@@ -9,8 +9,8 @@ from collections.abc import AsyncIterator, Callable, Iterable, Mapping, Sequence
 from contextlib import asynccontextmanager
 from typing import Any
 
-from s3rdma._tasks import in_thread
-from s3rdma._wording import runs_of
+from s3rdma._util.concurrency import in_thread
+from s3rdma._util.text import runs_of
 from s3rdma.adios.checking import REWRITTEN
 from s3rdma.adios.coverage import find_restart, steps_not_stored
 from s3rdma.adios.folder import INACTIVE_SIDECAR, METADATA, SIDECAR, Folder

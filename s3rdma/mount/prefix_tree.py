@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable
 from functools import partial
 
 from s3rdma import files
-from s3rdma._tasks import SharedCall
+from s3rdma._util.concurrency import SingleFlight
 from s3rdma.client import Client
 from s3rdma.errors import PreconditionError
 from s3rdma.files.cache import PageCache
@@ -62,7 +62,7 @@ class PrefixTree:
         self._root = prefix if prefix.endswith("/") or not prefix else f"{prefix}/"
         self._is_dataset = is_dataset
         self._listings: dict[str, tuple[float, Listing]] = {}  # The oldest comes first.
-        self._loading: dict[str, SharedCall[Listing]] = {}
+        self._loading: dict[str, SingleFlight[Listing]] = {}
         self._open: dict[str, set[ObjectFile]] = {}
 
     async def names(self, folder: str) -> Iterable[str]:
@@ -90,7 +90,9 @@ class PrefixTree:
         expiry, listing = self._listings.get(folder, (0.0, None))
         if listing is not None and time.monotonic() < expiry:
             return listing
-        return await self._loading.setdefault(folder, SharedCall()).join(lambda: self._load(folder))
+        return await self._loading.setdefault(folder, SingleFlight()).join(
+            lambda: self._load(folder)
+        )
 
     async def _load(self, folder: str) -> Listing:
         prefix = self._root + (folder and f"{folder}/")

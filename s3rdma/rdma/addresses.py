@@ -5,7 +5,7 @@ from contextlib import suppress
 from ipaddress import IPv4Address, IPv6Address, ip_address
 from typing import NamedTuple
 
-from s3rdma.http.wire import Origin
+from s3rdma.http.base import Origin
 
 Address = IPv4Address | IPv6Address
 

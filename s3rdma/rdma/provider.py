@@ -16,9 +16,9 @@ class Access(Flag):
 
 
 class RegistrationError(Exception):
-    """Memory could not be registered. The message gives the remedy."""
+    """No token can be made for this request. The message, if any, gives the remedy."""
 
-    def __init__(self, reason: Fallback, message: str) -> None:
+    def __init__(self, reason: Fallback, message: str = "") -> None:
         super().__init__(message)
         self.reason = reason
 

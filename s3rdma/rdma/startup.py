@@ -2,10 +2,10 @@
 
 import logging
 
-from s3rdma._options import RdmaMode
-from s3rdma._rdma_settings import RdmaSettings
+from s3rdma.config.options import RdmaMode
+from s3rdma.config.rdma import RdmaSettings
 from s3rdma.errors import RdmaUnavailableError
-from s3rdma.http.wire import Origin
+from s3rdma.http.base import Origin
 from s3rdma.rdma.provider import Provider
 from s3rdma.rdma.shm import ShmProvider
 from s3rdma.rdma.verbs import require_pyverbs

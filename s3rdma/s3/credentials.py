@@ -4,10 +4,9 @@ import time
 from collections.abc import Callable
 from typing import Any
 
-from s3rdma._tasks import SharedCall
+from s3rdma._util.concurrency import SingleFlight, in_daemon_thread
 from s3rdma.errors import ConfigurationError
 from s3rdma.s3.headers import fits_a_header
-from s3rdma.s3.threads import in_daemon_thread
 from s3rdma_signing import Credentials
 
 _RECHECK_SECONDS = 60.0
@@ -19,7 +18,7 @@ class CredentialCache:
         self._source: Any = None
         self._current: Credentials | None = None
         self._good_until = 0.0
-        self._fetch = SharedCall[Credentials]()
+        self._fetch = SingleFlight[Credentials]()
 
     @property
     def session_token(self) -> str | None:

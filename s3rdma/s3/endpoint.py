@@ -7,7 +7,7 @@ from typing import NamedTuple, Self
 from urllib.parse import unquote, urlsplit
 
 from s3rdma.errors import ConfigurationError
-from s3rdma.http.wire import Origin, default_port
+from s3rdma.http.base import Origin, default_port
 from s3rdma_signing import encode_path
 
 _HOST = re.compile(r"[a-z0-9_]([a-z0-9._-]*[a-z0-9.])?")

@@ -9,11 +9,11 @@ from typing import Any
 
 import httpx
 
-from s3rdma._options import Options, Verify
+from s3rdma.config.options import Options, Verify
 from s3rdma.errors import ConfigurationError
-from s3rdma.http.bridge import HttpxWire
+from s3rdma.http.base import HttpBackend
+from s3rdma.http.httpx_adapter import HttpxBackend
 from s3rdma.http.transport import DirectTransport
-from s3rdma.http.wire import Wire
 from s3rdma.s3.endpoint import Endpoint
 
 REGION_NAME = re.compile(r"[A-Za-z0-9_-]{1,63}")
@@ -24,7 +24,7 @@ class Environment:
     endpoint: Endpoint
     region: str
     find_credentials: Callable[[], Any] | None  # None for anonymous access.
-    wire: Wire
+    backend: HttpBackend
 
 
 def resolve(options: Options) -> Environment:
@@ -36,12 +36,12 @@ def resolve(options: Options) -> Environment:
         session = botocore.session.Session(profile=options.profile)
         region = _region(options, session)
         endpoint = _endpoint(options, session, region)
-        wire = _wire(options, session, endpoint)
+        backend = _backend(options, session, endpoint)
     except botocore.exceptions.BotoCoreError as error:
         raise ConfigurationError(f"{error}; check ~/.aws/config and AWS_* variables") from error
     given = options.credentials
     find = session.get_credentials if given is None else lambda: given
-    return Environment(endpoint, region, None if options.anonymous else find, wire)
+    return Environment(endpoint, region, None if options.anonymous else find, backend)
 
 
 def _region(options: Options, session: Any) -> str:
@@ -73,12 +73,12 @@ def _endpoint(options: Options, session: Any, region: str) -> Endpoint:
     return Endpoint.parse(aws.meta.endpoint_url, style=style, configured=False)
 
 
-def _wire(options: Options, session: Any, endpoint: Endpoint) -> Wire:
+def _backend(options: Options, session: Any, endpoint: Endpoint) -> HttpBackend:
     from botocore.utils import get_environ_proxies
 
     if options.transport is not None:
         given = options.transport
-        return given if type(given) is DirectTransport else HttpxWire(given)
+        return given if type(given) is DirectTransport else HttpxBackend(given)
     proxy = get_environ_proxies(str(endpoint)).get(endpoint.origin.scheme)
     if proxy is None and endpoint.origin.scheme == "http":
         return DirectTransport()
@@ -92,7 +92,7 @@ def _wire(options: Options, session: Any, endpoint: Endpoint) -> Wire:
     limits = httpx.Limits(max_connections=None, max_keepalive_connections=options.max_concurrency)
     try:
         proxy = proxy if "://" in proxy else f"http://{proxy}"
-        return HttpxWire(httpx.AsyncHTTPTransport(proxy=proxy, verify=tls, limits=limits))
+        return HttpxBackend(httpx.AsyncHTTPTransport(proxy=proxy, verify=tls, limits=limits))
     except (ValueError, ImportError, httpx.InvalidURL):
         # The cause is left out: a proxy's URL may hold a password.
         raise ConfigurationError(

@@ -6,7 +6,7 @@ from datetime import UTC, datetime
 from email.utils import parsedate_to_datetime
 from typing import NamedTuple
 
-from s3rdma._arguments import check_text
+from s3rdma._util.validation import check_text
 from s3rdma.errors import InvalidArgumentError, InvalidTypeError
 
 METADATA_PREFIX = "x-amz-meta-"
@@ -82,7 +82,7 @@ def without_conditions(headers: Mapping[str, str]) -> dict[str, str]:
 
 
 def same_etag(first: str | None, second: str | None) -> bool:
-    """An ETag is opaque, but servers and proxies differ in how they dress it."""
+    """An ETag is opaque, but servers and proxies differ in how they quote it."""
     return first == second or bare_etag(first or "") == bare_etag(second or "")
 
 

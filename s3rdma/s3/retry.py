@@ -3,9 +3,9 @@
 import random
 
 from s3rdma.errors import S3RdmaError, TransportError
-from s3rdma.http.wire import StaleConnectionError
+from s3rdma.http.base import StaleConnectionError
 from s3rdma.s3.headers import parse_count
-from s3rdma.s3.replies import is_untrusted
+from s3rdma.s3.responses import is_untrusted
 
 _FIRST_DELAY_SECONDS = 0.1
 _MAX_DELAY_SECONDS = 20.0

@@ -1,4 +1,4 @@
-"""Sending requests: wait for a turn, route, sign, send, and try again."""
+"""Sending requests: wait under the limit, route, sign, send, and try again."""
 
 import asyncio
 import logging
@@ -9,17 +9,17 @@ from typing import TypeVar
 
 import httpx
 
-from s3rdma import _telemetry
-from s3rdma._options import Options
-from s3rdma.errors import InvalidArgumentError, S3RdmaError
-from s3rdma.http.wire import Reply, Timeouts
-from s3rdma.s3 import replies, retry
+from s3rdma._util.concurrency import Limiter
+from s3rdma._util.counters import Counters
+from s3rdma.config.options import Options
+from s3rdma.errors import ClosedError, InvalidArgumentError, S3RdmaError
+from s3rdma.http.base import Reply, Timeouts
+from s3rdma.s3 import responses, retry
 from s3rdma.s3.credentials import CredentialCache
 from s3rdma.s3.endpoint import Route
 from s3rdma.s3.environment import REGION_NAME, Environment
 from s3rdma.s3.headers import bare_etag, parse_http_date
 from s3rdma.s3.request import Request
-from s3rdma.s3.turns import Turns
 from s3rdma_signing import Credentials, Signer, encode_path, encode_query
 
 T = TypeVar("T")
@@ -31,16 +31,16 @@ _CEPH_REQUEST_ID = re.compile(r"tx[0-9a-f]{21}-[0-9a-f]{10}")
 
 
 class Session:
-    def __init__(self, options: Options, environment: Environment) -> None:
+    def __init__(self, options: Options, environment: Environment, totals: Counters) -> None:
         self.endpoint = environment.endpoint
         self.region = environment.region
         self.max_attempts = options.max_attempts
-        self.requests = self.retries = 0
-        self._wire = environment.wire
+        self._totals = totals
+        self._backend = environment.backend
         find = environment.find_credentials
         self._credentials = CredentialCache(find) if find else None
         self._timeouts = Timeouts(options.connect_timeout, *[options.read_timeout] * 2)
-        self._turns = Turns(options.max_concurrency)
+        self._limiter = Limiter(options.max_concurrency)
         self._routes: dict[str | None, Route] = {}
         self._signers: dict[str, Signer] = {}
         self._clock_offset = 0.0
@@ -49,19 +49,19 @@ class Session:
 
     @property
     def is_idle(self) -> bool:
-        return self._turns.all_free
+        return self._limiter.all_free
 
     async def aclose(self) -> None:
         """Calls that are still under way fail at their next request, but may clean up."""
         self._closed = True
         if self._credentials is not None:
             await self._credentials.aclose()
-        await self._wire.aclose()
+        await self._backend.aclose()
 
-    async def call(self, request: Request, root: str | None = None) -> replies.Response:
+    async def call(self, request: Request, root: str | None = None) -> responses.Response:
         """Send a request whose reply is small: headers alone, or the XML document `root`."""
         return await self.exchange(
-            request, lambda reply: replies.read_response(request, reply, root)
+            request, lambda reply: responses.read_response(request, reply, root)
         )
 
     async def exchange(
@@ -69,31 +69,31 @@ class Session:
     ) -> T:
         """Send until `consume` has taken a 2xx reply. What it raises is retried like any failure.
 
-        With `once`, a request is sent again only if the server has turned it away at the door,
+        With `once`, a request is sent again only if the server has refused it unread,
         for something that `_correct` puts right.
         """
         corrected: set[str] = set()
         while True:
-            # Signed only when its turn has come, so that waiting ages no signature.
-            await self._turns.acquire(urgent=request.urgent)
+            # Signed only once it may go, so that waiting ages no signature.
+            await self._limiter.acquire(urgent=request.urgent)
             route = self.route(request.bucket)
             offset, unquoted = self._clock_offset, self._unquotes_etags
             try:
                 if self._closed and not request.urgent:
-                    raise request.error(InvalidArgumentError, "the client was closed in mid-call")
+                    raise request.error(ClosedError, "the client was closed in mid-call")
                 reply = await self._send(request, route)
                 try:
                     if reply.status >= 300:
                         secret = self._credentials.session_token if self._credentials else None
-                        raise await replies.read_refusal(request, reply, secret)
+                        raise await responses.read_refusal(request, reply, secret)
                     return await consume(reply)
                 finally:
                     await reply.aclose()
             except httpx.TransportError as failure:
-                request.sent = not replies.was_never_sent(failure)
+                request.sent = not responses.was_never_sent(failure)
                 if request.sent and request.method not in ("GET", "HEAD"):
                     request.in_doubt = True
-                error = replies.translate(request, route.origin, failure)
+                error = responses.translate(request, route.origin, failure)
             except httpx.InvalidURL as failure:  # A huge prefix, or a server's marker.
                 raise request.error(InvalidArgumentError, f"cannot be sent: {failure}") from None
             except S3RdmaError as refusal:
@@ -101,9 +101,9 @@ class Session:
                     request.in_doubt = request.method not in ("GET", "HEAD")
                 error = refusal
             finally:
-                self._turns.release()
+                self._limiter.release()
                 if self._closed and self.is_idle:
-                    await self._wire.aclose()
+                    await self._backend.aclose()
 
             correction = self._correct(error, route, offset)
             if not unquoted and _may_want_bare_etag(request, error):
@@ -112,7 +112,7 @@ class Session:
                 correction = "stale connection"
             if correction is not None and correction not in corrected:
                 corrected.add(correction)
-                self.count_retry()
+                self._totals.count_retry()
             elif once:
                 raise error
             else:
@@ -123,13 +123,9 @@ class Session:
         request.failures += 1
         if request.failures >= self.max_attempts or not retry.is_transient(error):
             raise error
-        self.count_retry()
+        self._totals.count_retry()
         logger.debug("attempt %d failed, retrying: %s", request.failures, error)
         await asyncio.sleep(retry.delay_after(error, request.failures))
-
-    def count_retry(self) -> None:
-        self.retries += 1
-        _telemetry.count_retry()
 
     async def presign(
         self,
@@ -176,10 +172,10 @@ class Session:
         headers.setdefault("accept-encoding", "identity")
         if method in ("PUT", "POST"):
             headers["content-length"] = str(len(request.body))
-        self.requests += 1
+        self._totals.count_request()
         request.sent = True
         target = f"{path}?{query}" if query else path
-        return await self._wire.send(
+        return await self._backend.send(
             route.origin, method, target, headers, request.body, self._timeouts
         )
 

@@ -14,9 +14,9 @@ _ESCAPES = str.maketrans({"&": "&amp;", "<": "&lt;", ">": "&gt;", "\r": "&#13;"}
 # XML forbids control characters, but Ceph, NooBaa and rclone echo a key's, raw or as references.
 # They pass the parser disguised as the 32 noncharacters from U+FDD0 on.
 _CONTROL = re.compile(rb"[\0-\x08\x0b\x0c\x0e-\x1f]|&#(?:x0*(1?[0-9a-fA-F])|0*([12]?[0-9]|3[01]));")
-_DISGUISE = 0xFDD0
-_DISGUISED = re.compile(rb"\xef\xb7[\x90-\xaf]")
-_UNDISGUISE = {_DISGUISE + code: code for code in range(32)}
+_PLACEHOLDER = 0xFDD0
+_HAS_PLACEHOLDER = re.compile(rb"\xef\xb7[\x90-\xaf]")
+_RESTORE = {_PLACEHOLDER + code: code for code in range(32)}
 
 
 def parse(document: bytes) -> Element:
@@ -28,17 +28,17 @@ def parse(document: bytes) -> Element:
     try:
         return _build(document)
     except ValueError:
-        if _DISGUISED.search(document):  # They could not be told from ours.
+        if _HAS_PLACEHOLDER.search(document):  # They could not be told from ours.
             raise
-    root = _build(_CONTROL.sub(_disguise, document, count=MAX_TAGS))
+    root = _build(_CONTROL.sub(_to_placeholder, document, count=MAX_TAGS))
     for node in root.iter():
-        node.text = node.text and node.text.translate(_UNDISGUISE)
+        node.text = node.text and node.text.translate(_RESTORE)
     return root
 
 
-def _disguise(match: re.Match[bytes]) -> bytes:
+def _to_placeholder(match: re.Match[bytes]) -> bytes:
     code = int(match[1], 16) if match[1] else int(match[2]) if match[2] else ord(match[0])
-    return chr(_DISGUISE + code).encode()
+    return chr(_PLACEHOLDER + code).encode()
 
 
 def _build(document: bytes) -> Element:

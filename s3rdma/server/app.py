@@ -12,9 +12,9 @@ from starlette.types import Receive, Scope, Send
 
 from s3rdma.server.behaviour import Behaviour
 from s3rdma.server.call import Call, as_signed, locate, read_headers, read_target
-from s3rdma.server.rdma.mover import Mover
+from s3rdma.server.errors import S3Error
+from s3rdma.server.rdma.initiator import Initiator
 from s3rdma.server.rdma.offer import Offer
-from s3rdma.server.refusal import Refusal
 from s3rdma.server.routes import route
 from s3rdma.server.store.objects import ObjectStore
 from s3rdma.server.web import MAX_HEAD_BYTES, head_too_large
@@ -40,20 +40,20 @@ class App:
     store: ObjectStore
     credentials: Credentials
     behaviour: Behaviour
-    movers: Sequence[Mover]
+    initiators: Sequence[Initiator]
     on_request: Callable[[ReceivedRequest], None] | None = None
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         request = Request(scope, receive)
         try:
             response = await self._respond(request)
-        except Refusal as refusal:
+        except S3Error as refusal:
             response = refusal.response()
         except ClientDisconnect:
             return
         except Exception:
             logger.exception("a request failed")
-            response = Refusal("InternalError", "the server failed; see its log").response()
+            response = S3Error("InternalError", "the server failed; see its log").response()
         # After a refusal the client may never send the body that it announced.
         body_in_doubt = "expect" in request.headers and response.status_code >= 300
         if body_in_doubt or "upgrade" in request.headers:
@@ -71,10 +71,10 @@ class App:
         try:
             verify(request.method, path, parameters, signed, lookup=lookup, now=time.time())
         except SignatureError as error:
-            raise Refusal(error.code, str(error)) from None
+            raise S3Error(error.code, str(error)) from None
         bucket, key = locate(path, headers["host"])
         peer = request.client.host if request.client else ""
-        offer = Offer(headers, peer, self.behaviour, self.movers)
+        offer = Offer(headers, peer, self.behaviour, self.initiators)
         query = dict(parameters)
         call = Call(request, bucket, key, query, headers, self.store, self.behaviour, offer)
         operation, handler = route(call)

@@ -3,7 +3,7 @@
 import re
 from collections.abc import AsyncIterator
 
-from s3rdma.server.refusal import Refusal
+from s3rdma.server.errors import S3Error
 
 _MAX_LINE_BYTES = 4096
 _MAX_TRAILERS = 8
@@ -32,12 +32,12 @@ class _Input:
     async def _refill(self) -> None:
         piece = await anext(self._pieces, None)
         if piece is None:
-            raise Refusal("IncompleteBody", "the aws-chunked body ends early")
+            raise S3Error("IncompleteBody", "the aws-chunked body ends early")
         self._buffer += piece
 
 
-def _malformed() -> Refusal:
-    return Refusal("InvalidRequest", "the aws-chunked body is malformed")
+def _malformed() -> S3Error:
+    return S3Error("InvalidRequest", "the aws-chunked body is malformed")
 
 
 async def decode(pieces: AsyncIterator[bytes], trailers: dict[str, str]) -> AsyncIterator[bytes]:

@@ -11,12 +11,12 @@ from urllib.parse import parse_qsl, quote, unquote
 from starlette.requests import Request
 from starlette.responses import Response
 
-from s3rdma._arguments import MAX_KEY_BYTES
+from s3rdma._util.validation import MAX_KEY_BYTES
 from s3rdma.s3 import xml
 from s3rdma.s3.headers import parse_count
 from s3rdma.server.behaviour import Behaviour
+from s3rdma.server.errors import S3Error
 from s3rdma.server.rdma.offer import Offer
-from s3rdma.server.refusal import Refusal
 from s3rdma.server.store.objects import ObjectStore
 
 T = TypeVar("T")
@@ -39,7 +39,7 @@ class Call:
     def number(self, name: str, default: int) -> int:
         value = parse_count(self.query.get(name, str(default)))
         if value is None:
-            raise Refusal("InvalidArgument", f"{name} must be a whole number")
+            raise S3Error("InvalidArgument", f"{name} must be a whole number")
         return value
 
     def page(self, entries: Iterator[T], size_parameter: str) -> tuple[list[T], int, bool]:
@@ -56,7 +56,7 @@ class Call:
         """How a listing is to spell keys."""
         encoding = self.query.get("encoding-type")
         if encoding not in (None, "url"):
-            raise Refusal("InvalidArgument", "encoding-type must be url")
+            raise S3Error("InvalidArgument", "encoding-type must be url")
         return encoding
 
 
@@ -67,7 +67,7 @@ def read_target(request: Request) -> tuple[str, list[tuple[str, str]]]:
         query = request.scope["query_string"].decode()
         return path, parse_qsl(query, keep_blank_values=True, errors="strict", max_num_fields=100)
     except ValueError:
-        raise Refusal("InvalidURI", "the URL is not UTF-8, or has too many parameters") from None
+        raise S3Error("InvalidURI", "the URL is not UTF-8, or has too many parameters") from None
 
 
 def read_headers(request: Request) -> dict[str, str]:
@@ -92,7 +92,7 @@ def locate(path: str, host: str) -> tuple[str, str]:
     name, _, domain = host.partition(":")[0].rpartition(".")
     bucket, _, key = (name + path if name and domain == "localhost" else path[1:]).partition("/")
     if len(key.encode()) > MAX_KEY_BYTES:
-        raise Refusal("KeyTooLongError", f"a key may have {MAX_KEY_BYTES} bytes")
+        raise S3Error("KeyTooLongError", f"a key may have {MAX_KEY_BYTES} bytes")
     return bucket, key
 
 

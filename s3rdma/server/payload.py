@@ -6,13 +6,13 @@ from collections.abc import AsyncIterator, Callable, Mapping
 from dataclasses import dataclass
 from xml.etree.ElementTree import Element
 
-from s3rdma._checksums import HEADERS, Checksum
-from s3rdma._options import MAX_PART_SIZE
+from s3rdma._util.checksums import HEADERS, Checksum
+from s3rdma.config.options import MAX_PART_SIZE
 from s3rdma.s3 import xml
 from s3rdma.server import aws_chunked
 from s3rdma.server.behaviour import Behaviour
 from s3rdma.server.call import Call
-from s3rdma.server.refusal import Refusal
+from s3rdma.server.errors import S3Error
 from s3rdma_signing import UNSIGNED_PAYLOAD
 
 MAX_DOCUMENT_BYTES = 4 << 20
@@ -30,7 +30,7 @@ async def receive_data(call: Call, write: Callable[[bytes], object]) -> Received
     """The data of a PutObject or an UploadPart."""
     has_body = "transfer-encoding" in call.headers or int(call.headers.get("content-length", 0))
     if call.offer.accepted and has_body:
-        raise Refusal("InvalidRequest", "a request with an RDMA token must have no body")
+        raise S3Error("InvalidRequest", "a request with an RDMA token must have no body")
     careless = call.behaviour is Behaviour.NOOBAA or (
         call.behaviour is Behaviour.UNAWARE and call.offer.made
     )
@@ -44,9 +44,9 @@ async def receive_document(call: Call, root: str, *, use_checksums: bool = True)
     try:
         document = xml.parse(bytes(body))
     except ValueError as error:
-        raise Refusal("MalformedXML", f"the body is {error}") from None
+        raise S3Error("MalformedXML", f"the body is {error}") from None
     if document.tag != root:
-        raise Refusal("MalformedXML", f"the body must be a {root} document")
+        raise S3Error("MalformedXML", f"the body must be a {root} document")
     return document
 
 
@@ -59,14 +59,14 @@ async def _receive(
 ) -> Received:
     headers = call.headers
     if "upgrade" in headers:  # The HTTP parser skips such a request's body.
-        raise Refusal("InvalidRequest", "a request with a body must not ask for an upgrade")
+        raise S3Error("InvalidRequest", "a request with a body must not ask for an upgrade")
     payload_hash = headers.get("x-amz-content-sha256", UNSIGNED_PAYLOAD)
     chunked, trailers = payload_hash == _WITH_TRAILER, dict[str, str]()
     if chunked:
         pieces = aws_chunked.decode(pieces, trailers)
     elif payload_hash.startswith("STREAMING-"):
-        raise Refusal("NotImplemented", "signed chunks are not supported")
-    too_large = Refusal("EntityTooLarge", f"the body may have {limit} bytes")
+        raise S3Error("NotImplemented", "signed chunks are not supported")
+    too_large = S3Error("EntityTooLarge", f"the body may have {limit} bytes")
     if int(headers.get("content-length", 0)) > limit:
         raise too_large
 
@@ -84,9 +84,9 @@ async def _receive(
         write(piece)
 
     if chunked and headers.get("x-amz-decoded-content-length", str(size)) != str(size):
-        raise Refusal("IncompleteBody", "x-amz-decoded-content-length is not the data's length")
+        raise S3Error("IncompleteBody", "x-amz-decoded-content-length is not the data's length")
     if sha256 is not None and sha256.hexdigest() != payload_hash:
-        raise Refusal("XAmzContentSHA256Mismatch", "the body is not the one that was signed")
+        raise S3Error("XAmzContentSHA256Mismatch", "the body is not the one that was signed")
     values = {checksum.algorithm: checksum.value() for checksum in checksums}
     actual = {HEADERS[name]: value for name, value in values.items()}
     if "content-md5" in headers:
@@ -94,7 +94,7 @@ async def _receive(
     claims = {**trailers, **headers}  # Trailers are not signed, so they overrule nothing.
     for header, value in actual.items():
         if claims.get(header) != value:
-            raise Refusal("BadDigest", f"the data does not match its {header}")
+            raise S3Error("BadDigest", f"the data does not match its {header}")
     return Received(f'"{md5.hexdigest()}"', values)
 
 
@@ -110,5 +110,5 @@ def _announced_checksums(headers: Mapping[str, str]) -> list[Checksum]:
 def known_algorithm(name: str) -> str:
     """A checksum that went unchecked would pass for one that held."""
     if name.lower() not in HEADERS:
-        raise Refusal("InvalidRequest", f"the checksum algorithm must be one of {list(HEADERS)}")
+        raise S3Error("InvalidRequest", f"the checksum algorithm must be one of {list(HEADERS)}")
     return name.lower()

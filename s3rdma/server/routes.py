@@ -6,8 +6,8 @@ from collections.abc import Awaitable, Callable
 from starlette.responses import Response
 
 from s3rdma.server.call import Call
+from s3rdma.server.errors import S3Error
 from s3rdma.server.handlers import buckets, multipart, objects
-from s3rdma.server.refusal import Refusal
 
 Handler = Callable[[Call], Awaitable[Response]]
 
@@ -58,8 +58,8 @@ def route(call: Call) -> tuple[str, Handler]:
         words.append("copy")
     found = _ROUTES.get(" ".join(words))
     if found is None or any(name == "copy" or " " in name for name in call.query):
-        raise Refusal("NotImplemented", "this development server does not have that operation")
+        raise S3Error("NotImplemented", "this development server does not have that operation")
     for name in _UNSUPPORTED_HEADERS:
         if name in call.headers:
-            raise Refusal("NotImplemented", f"this development server does not have {name}")
+            raise S3Error("NotImplemented", f"this development server does not have {name}")
     return found

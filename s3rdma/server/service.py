@@ -9,16 +9,16 @@ from pathlib import Path
 import uvicorn
 from starlette.types import ASGIApp
 
-from s3rdma._arguments import check_choice
-from s3rdma._rdma_settings import parse_networks
+from s3rdma._util.validation import check_choice
+from s3rdma.config.rdma import parse_networks
 from s3rdma.errors import ConfigurationError, InvalidArgumentError
-from s3rdma.http.wire import Origin
+from s3rdma.http.base import Origin
 from s3rdma.rdma.verbs import require_pyverbs
 from s3rdma.server.app import App
 from s3rdma.server.behaviour import Behaviour
-from s3rdma.server.rdma.mover import Mover
-from s3rdma.server.rdma.shm import ShmMover
-from s3rdma.server.refusal import Refusal
+from s3rdma.server.errors import S3Error
+from s3rdma.server.rdma.initiator import Initiator
+from s3rdma.server.rdma.shm import ShmInitiator
 from s3rdma.server.store.kv import MemoryStore
 from s3rdma.server.store.objects import ObjectStore
 from s3rdma.server.store.sqlite import SqliteStore
@@ -53,7 +53,7 @@ class Service:
             raise ConfigurationError(
                 f"{address} is reachable from other machines, so choose a secret key of your own"
             )
-        movers = self._movers(rdma, also_dial)
+        initiators = self._initiators(rdma, also_dial)
         with ExitStack() as stack:
             self._socket = stack.enter_context(_listen(address, port))
             port = self._socket.getsockname()[1]
@@ -61,7 +61,7 @@ class Service:
             store = ObjectStore(MemoryStore() if data is None else SqliteStore(data))
             stack.callback(store.close)
             _create_buckets(store, buckets)
-            self.app = App(store, credentials, Behaviour(behaviour), movers)
+            self.app = App(store, credentials, Behaviour(behaviour), initiators)
             app = middleware(self.app) if middleware else self.app
             self._server = WebServer(_configure(app, certificate, private_key))
             self._resources = stack.pop_all()
@@ -72,25 +72,25 @@ class Service:
             try:
                 await self._server.serve([self._socket])
             finally:
-                for mover in self.app.movers:
-                    await mover.aclose()
+                for initiator in self.app.initiators:
+                    await initiator.aclose()
 
     def stop(self) -> None:
         """Safe to call from another thread, or a signal handler."""
         self._server.stop()
 
-    def _movers(self, rdma: str, also_dial: Sequence[str]) -> list[Mover]:
+    def _initiators(self, rdma: str, also_dial: Sequence[str]) -> list[Initiator]:
         check_choice("rdma", rdma, ("shm", "rc", "off"))
         networks = parse_networks("also_dial", also_dial)
         if rdma == "rc":
             require_pyverbs()
-            from s3rdma.server.rdma.rc import RcMover
+            from s3rdma.server.rdma.rc import RcInitiator
 
-            return [RcMover(networks)]
+            return [RcInitiator(networks)]
         if networks:
             raise InvalidArgumentError("only an rc server dials; choose rc, or name no networks")
         # A token from elsewhere must never open the memory of a process here.
-        return [ShmMover()] if rdma == "shm" and self.is_loopback else []
+        return [ShmInitiator()] if rdma == "shm" and self.is_loopback else []
 
 
 def _resolve(host: str) -> str:
@@ -117,7 +117,7 @@ def _create_buckets(store: ObjectStore, buckets: Sequence[str]) -> None:
     for bucket in buckets:
         try:
             store.create_bucket(bucket)
-        except Refusal as refusal:
+        except S3Error as refusal:
             raise ConfigurationError(f"cannot create bucket {bucket!r}: {refusal}") from None
 
 

@@ -8,14 +8,14 @@ from contextlib import contextmanager, suppress
 import uvicorn
 from uvicorn.protocols.http.httptools_impl import HttpToolsProtocol
 
-from s3rdma.server.refusal import Refusal
+from s3rdma.server.errors import S3Error
 
 MAX_HEAD_BYTES = 64 << 10
 _GRACE_SECONDS = 1.0
 
 
-def head_too_large() -> Refusal:
-    return Refusal(
+def head_too_large() -> S3Error:
+    return S3Error(
         "RequestHeaderSectionTooLarge", f"the URL and headers may have {MAX_HEAD_BYTES} bytes"
     )
 
@@ -40,9 +40,9 @@ class BoundedProtocol(HttpToolsProtocol):
         super().on_body(body)
 
     def send_400_response(self, msg: str) -> None:
-        self._refuse(Refusal("BadRequest", "the request is not well-formed HTTP"))
+        self._refuse(S3Error("BadRequest", "the request is not well-formed HTTP"))
 
-    def _refuse(self, refusal: Refusal) -> None:
+    def _refuse(self, refusal: S3Error) -> None:
         if self.transport.is_closing():
             return
         answering = self.cycle and self.cycle.response_started and not self.cycle.response_complete

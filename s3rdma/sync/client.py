@@ -3,24 +3,25 @@
 import copy
 import functools
 import inspect
-import os
 import threading
 import weakref
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
 from contextlib import AbstractAsyncContextManager, AbstractContextManager, contextmanager
 from typing import Any, Concatenate, ParamSpec, Self, TypeVar, cast
 
+from s3rdma._util.forks import PerProcess
 from s3rdma.client import Client
-from s3rdma.errors import InvalidArgumentError
+from s3rdma.errors import ClosedError
 from s3rdma.models import Stats, TransferResult
-from s3rdma.sync.loop import LoopThread
-from s3rdma.transfer.stream import ObjectStream
+from s3rdma.sync.portal import Portal
+from s3rdma.transfer.download.stream import ObjectStream
 
 P = ParamSpec("P")
 T = TypeVar("T")
 U = TypeVar("U")
 
 _PAGE_SIZE = 1000
+_lock = PerProcess(threading.RLock)
 
 
 class SyncObjectStream:
@@ -29,9 +30,9 @@ class SyncObjectStream:
     `size` is how many bytes it yields in all.
     """
 
-    def __init__(self, loop: LoopThread, chunks: ObjectStream) -> None:
+    def __init__(self, loop: Portal, chunks: ObjectStream) -> None:
         self.size = chunks.size
-        self._loop = loop
+        self._portal = loop
         self._chunks = chunks
 
     @property
@@ -43,7 +44,7 @@ class SyncObjectStream:
         return self
 
     def __next__(self) -> bytes:
-        chunk: bytes | None = self._loop.run(anext, self._chunks, None)
+        chunk: bytes | None = self._portal.run(anext, self._chunks, None)
         if chunk is None:
             raise StopIteration
         return chunk
@@ -55,14 +56,14 @@ def _like(
     """Gives a method `verb`'s parameters, for type checkers and for `help`."""
 
     def decorate(method: Callable[..., T]) -> Callable[Concatenate["SyncClient", P], T]:
-        dressed: Any = functools.wraps(verb)(method)
-        dressed.__module__, dressed.__qualname__ = __name__, f"SyncClient.{verb.__name__}"
+        wrapped: Any = functools.wraps(verb)(method)
+        wrapped.__module__, wrapped.__qualname__ = __name__, f"SyncClient.{verb.__name__}"
         signature = inspect.signature(verb)
         returned = str(signature.return_annotation).replace("AsyncIterator", "Iterator")
-        dressed.__signature__ = signature.replace(
+        wrapped.__signature__ = signature.replace(
             return_annotation=returned.replace("ObjectStream", "SyncObjectStream")
         )
-        return cast("Callable[Concatenate[SyncClient, P], T]", dressed)
+        return cast("Callable[Concatenate[SyncClient, P], T]", wrapped)
 
     return decorate
 
@@ -71,7 +72,7 @@ def _call(
     verb: Callable[Concatenate[Client, P], Awaitable[T]],
 ) -> Callable[Concatenate["SyncClient", P], T]:
     def method(self: "SyncClient", /, *args: P.args, **kwargs: P.kwargs) -> T:
-        return self._run(lambda: verb(self._client, *args, **kwargs))
+        return portal_of(self).run(lambda: verb(async_client_of(self), *args, **kwargs))
 
     return _like(verb)(method)
 
@@ -80,7 +81,7 @@ def _iterator(
     verb: Callable[Concatenate[Client, P], AsyncIterator[T]],
 ) -> Callable[Concatenate["SyncClient", P], Iterator[T]]:
     def method(self: "SyncClient", /, *args: P.args, **kwargs: P.kwargs) -> Iterator[T]:
-        items = verb(self._client, *args, **kwargs)
+        items = verb(async_client_of(self), *args, **kwargs)
         return _in_pages(self, items, cast(int, kwargs.get("page_size")) or _PAGE_SIZE)
 
     return _like(verb)(method)
@@ -95,11 +96,11 @@ def _in_pages(client: "SyncClient", items: AsyncIterator[T], page_size: int) -> 
             if len(page) == page_size:
                 return
 
-    loop = client._loop()
+    portal = portal_of(client)
     while True:
         page: list[T] = []
         try:
-            loop.run(fill, page)
+            portal.run(fill, page)
         except Exception:
             yield from page
             raise
@@ -110,17 +111,17 @@ def _in_pages(client: "SyncClient", items: AsyncIterator[T], page_size: int) -> 
 
 def _context(
     verb: Callable[Concatenate[Client, P], AbstractAsyncContextManager[T]],
-    convert: Callable[[LoopThread, T], U],
+    convert: Callable[[Portal, T], U],
 ) -> Callable[Concatenate["SyncClient", P], AbstractContextManager[U, None]]:
     def method(self: "SyncClient", /, *args: P.args, **kwargs: P.kwargs) -> Iterator[U]:
-        loop = self._loop()
-        with loop.hold(verb(self._client, *args, **kwargs)) as value:
-            yield convert(loop, value)
+        portal = portal_of(self)
+        with portal.hold(verb(async_client_of(self), *args, **kwargs)) as value:
+            yield convert(portal, value)
 
     return _like(verb)(cast(Any, contextmanager(method)))
 
 
-def _as_it_is(loop: LoopThread, view: memoryview) -> memoryview:
+def _as_it_is(portal: Portal, view: memoryview) -> memoryview:
     return view
 
 
@@ -141,7 +142,7 @@ class SyncClient:
     def __enter__(self) -> Self:
         self._state.reopen()
         try:
-            self._run(self._client.__aenter__)
+            portal_of(self).run(async_client_of(self).__aenter__)
         except BaseException:
             self.close()
             raise
@@ -152,16 +153,16 @@ class SyncClient:
 
     def close(self) -> None:
         """Cancel calls under way, close every connection, and revoke all registered memory."""
-        if (loop := self._state.stop()) is not None:
-            loop.join()
+        if (portal := self._state.stop()) is not None:
+            portal.join()
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return functools.partial(type(self), **self._client.__reduce__()[0].keywords), ()
+        return functools.partial(type(self), **async_client_of(self).__reduce__()[0].keywords), ()
 
     @property
     def stats(self) -> Stats:
         """The totals so far in this process, as a snapshot."""
-        return self._client.stats
+        return async_client_of(self).stats
 
     put = _call(Client.put)
     upload_file = _call(Client.upload_file)
@@ -187,69 +188,55 @@ class SyncClient:
     abort_multipart_upload = _call(Client.abort_multipart_upload)
     list_multipart_uploads = _iterator(Client.list_multipart_uploads)
 
-    @property
-    def _client(self) -> Client:
-        """This process's async client, to be awaited only through `_run`."""
-        return self._state.client()
-
-    def _run(self, function: Callable[..., Awaitable[T]], *args: object) -> T:
-        return self._loop().run(function, *args)
-
-    def _loop(self) -> LoopThread:
-        return self._state.loop()
-
 
 class _State:
     """A client and its thread, started on first use and again in each forked child."""
 
     def __init__(self, client: Client) -> None:
         self._client = client
-        self._loop: LoopThread | None = None
+        self._portal: Portal | None = None
         self._closed = False
 
     def client(self) -> Client:
-        if self._loop is not None and self._loop.inherited:
-            with _lock:
-                if self._loop is not None and self._loop.inherited:
-                    self._forget_loop()
+        if self._portal is not None and self._portal.inherited:
+            with _lock.get():
+                if self._portal is not None and self._portal.inherited:
+                    self._forget_portal()
         return self._client
 
-    def loop(self) -> LoopThread:
-        with _lock:
+    def portal(self) -> Portal:
+        with _lock.get():
             if self._closed:
-                raise InvalidArgumentError("the client is closed; use it inside `with`")
+                raise ClosedError("the client is closed; use it inside `with`")
             client = self.client()
-            if self._loop is None:
-                self._loop = LoopThread(on_stop=client.aclose)
-            return self._loop
+            if self._portal is None:
+                self._portal = Portal(on_stop=client.aclose)
+            return self._portal
 
-    def stop(self) -> LoopThread | None:
-        with _lock:
+    def stop(self) -> Portal | None:
+        with _lock.get():
             self._closed = True
-            if self._loop is not None:
-                self._loop.stop()
-            return self._loop
+            if self._portal is not None:
+                self._portal.stop()
+            return self._portal
 
     def reopen(self) -> None:
-        with _lock:
+        with _lock.get():
             if self._closed:
-                self._forget_loop()
+                self._forget_portal()
                 self._closed = False
 
-    def _forget_loop(self) -> None:
-        if self._loop is not None:
-            self._loop.stop()
-            self._client, self._loop = copy.copy(self._client), None
+    def _forget_portal(self) -> None:
+        if self._portal is not None:
+            self._portal.stop()
+            self._client, self._portal = copy.copy(self._client), None
 
 
-_lock = threading.RLock()
+def portal_of(client: SyncClient) -> Portal:
+    """For the layers of this package that stand on a client. It is not public."""
+    return client._state.portal()  # noqa: SLF001
 
 
-def _renew_lock() -> None:
-    """Whichever thread held it at the fork does not exist in the child."""
-    global _lock
-    _lock = threading.RLock()
-
-
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_renew_lock)
+def async_client_of(client: SyncClient) -> Client:
+    """This process's, to be awaited only through the portal."""
+    return client._state.client()  # noqa: SLF001

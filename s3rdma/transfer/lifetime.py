@@ -1,39 +1,36 @@
-"""Starting an engine on first use, and again where the old one cannot serve."""
+"""Starting a context on first use, and again where the old one cannot serve."""
 
 import asyncio
-import os
 from collections.abc import Awaitable, Callable
 
-from s3rdma._options import Options
-from s3rdma._tasks import SharedCall, run_to_end, wait_out
-from s3rdma.errors import InvalidArgumentError
-from s3rdma.transfer.engine import Engine
-
-# Never collected: tearing down a parent's sockets and registrations would break the parent.
-_inherited: list[Engine | None] = []
+from s3rdma._util.concurrency import SingleFlight, run_shielded, wait_shielded
+from s3rdma._util.forks import ProcessTag, keep_forever
+from s3rdma.config.options import Options
+from s3rdma.errors import ClosedError, InvalidArgumentError
+from s3rdma.transfer.context import TransferContext
 
 
 class Lifetime:
     def __init__(self, options: Options) -> None:
         self.options = options
-        self.engine: Engine | None = None
+        self.context: TransferContext | None = None
         self.closed = False
         # Each is awaited once at the start of `aclose`, while requests can still be sent.
         self.before_close: set[Callable[[], Awaitable[object]]] = set()
         self._loop: asyncio.AbstractEventLoop | None = None
-        self._pid = os.getpid()
-        self._starting = SharedCall[Engine]()
+        self._process = ProcessTag()
+        self._starting = SingleFlight[TransferContext]()
 
-    async def running(self) -> Engine:
+    async def running(self) -> TransferContext:
         if self.closed:
-            raise InvalidArgumentError("the client is closed; use it inside `async with`")
+            raise ClosedError("the client is closed; use it inside `async with`")
         if self._loop is not asyncio.get_running_loop():
             self._move_here()
-        return self.engine or await self._starting.join(self._start)
+        return self.context or await self._starting.join(self._start)
 
     async def reopen(self) -> None:
         if self.closed:
-            self.closed, self.engine = False, None
+            self.closed, self.context = False, None
         await self.running()
 
     async def aclose(self) -> None:
@@ -42,30 +39,30 @@ class Lifetime:
         if self._loop is not asyncio.get_running_loop():
             self._move_here()
         try:
-            await wait_out([asyncio.ensure_future(step()) for step in list(self.before_close)])
+            await wait_shielded([asyncio.ensure_future(step()) for step in list(self.before_close)])
         finally:
             self.before_close.clear()
             self.closed = True
-            await run_to_end(self._stop())
+            await run_shielded(self._stop())
 
-    async def _start(self) -> Engine:
-        self.engine = await Engine.start(self.options)
-        return self.engine
+    async def _start(self) -> TransferContext:
+        self.context = await TransferContext.start(self.options)
+        return self.context
 
     async def _stop(self) -> None:
         await self._starting.cancel()
-        if self.engine is not None:
-            await self.engine.aclose()
+        if self.context is not None:
+            await self.context.aclose()
 
     def _move_here(self) -> None:
-        if self._pid != os.getpid():
-            _inherited.append(self.engine)
+        if self._process.is_inherited:
+            keep_forever(self.context)
         elif self._loop is not None and self._loop.is_running():
             raise InvalidArgumentError(
                 "the client is in use on another thread's event loop; "
                 "make one for each loop, or use SyncClient"
             )
-        elif self.engine is not None:
-            self.engine.release_memory()
-        self.engine, self._starting, self.before_close = None, SharedCall(), set()
-        self._loop, self._pid = asyncio.get_running_loop(), os.getpid()
+        elif self.context is not None:
+            self.context.release_memory()
+        self.context, self._starting, self.before_close = None, SingleFlight(), set()
+        self._loop, self._process = asyncio.get_running_loop(), ProcessTag()

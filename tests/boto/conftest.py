@@ -23,7 +23,7 @@ class Faults:
 
 @pytest.fixture(autouse=True)
 def small_ranges(monkeypatch):
-    monkeypatch.setattr("s3rdma.boto.engine._RANGE_BYTES", RANGE)
+    monkeypatch.setattr("s3rdma.boto.state._RANGE_BYTES", RANGE)
 
 
 @pytest.fixture(scope="package")

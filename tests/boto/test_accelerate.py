@@ -40,7 +40,7 @@ IN_PARTS = TransferConfig(multipart_threshold=PART, multipart_chunksize=PART)
 
 @pytest.fixture
 def no_device(monkeypatch):
-    monkeypatch.setattr("s3rdma.boto.engine.start_provider", lambda *_: (None, "no device"))
+    monkeypatch.setattr("s3rdma.boto.state.start_provider", lambda *_: (None, "no device"))
 
 
 def test_public_names():
@@ -278,7 +278,7 @@ def test_bytes_are_registered_in_place_where_the_provider_can(server, key, monke
             shared[:] = view
             return super().register(shared, access)
 
-    monkeypatch.setattr("s3rdma.boto.engine.start_provider", lambda *_: (AnyMemory(), None))
+    monkeypatch.setattr("s3rdma.boto.state.start_provider", lambda *_: (AnyMemory(), None))
     client = accelerate(blocking_client(server), rdma="shm", memory_limit=MIB)
     client.put_object(Bucket="bucket", Key=key, Body=LARGE)
     assert registered[-1] is LARGE

@@ -155,7 +155,9 @@ STOCK = {}
 async def test_results_and_errors_are_equal(
     server, tls_server, certificates, scheme, flavour, behaviour, monkeypatch
 ):
-    monkeypatch.setattr("s3rdma.rdma.ledger.FIRST_PAUSE_SECONDS", 0)  # Go on proposing.
+    monkeypatch.setattr(
+        "s3rdma.negotiation.support_cache.FIRST_PAUSE_SECONDS", 0
+    )  # Go on proposing.
     server = tls_server if scheme == "https" else server
     server.behaviour = behaviour
     parts = [noise(PART), SMALL] if behaviour == "noobaa" else [LARGE]

@@ -218,7 +218,7 @@ async def test_failed_repair_is_an_integrity_error(server, client, key):
 async def test_interruption_does_not_stop_a_repair(
     server, client, flavour, witness, key, monkeypatch
 ):
-    monkeypatch.setattr("s3rdma.boto.negotiating._HEAR_OUT_SECONDS", 60)
+    monkeypatch.setattr("s3rdma.negotiation.procedures.REPLY_GRACE_SECONDS", 60)
     await put(client, key, b"old")
     server.behaviour = "unaware"
     await interrupted(server, flavour, put(client, key, DATA), answer=True)
@@ -291,7 +291,7 @@ async def test_empty_bodies_and_directory_keys_go_over_http(server, client):
 
 @pytest.mark.parametrize("verb", ["get", "put"])
 async def test_interruption_revokes_the_token(server, client, flavour, key, verb, monkeypatch):
-    monkeypatch.setattr("s3rdma.boto.negotiating._HEAR_OUT_SECONDS", 0.01)
+    monkeypatch.setattr("s3rdma.negotiation.procedures.REPLY_GRACE_SECONDS", 0.01)
     await put(client, key, DATA)
     assert is_open(tokens(server)[-1])
     work = read(client, key) if verb == "get" else put(client, key, DATA)

@@ -78,7 +78,7 @@ def test_rm_recursive_keeps_to_its_folder(cli, bucket):
 
 
 def test_rm_deletes_in_batches(cli, bucket, server, monkeypatch):
-    monkeypatch.setattr("s3rdma.cli.rm._KEYS_AT_ONCE", 2)
+    monkeypatch.setattr("s3rdma.cli.commands.rm._KEYS_AT_ONCE", 2)
     bucket.fill(dict.fromkeys("abcde", b""))
     assert cli("rm", "-rq", "s3://bucket") == (0, b"", "")
     assert sum(request.operation == "DeleteObjects" for request in server.requests) == 3

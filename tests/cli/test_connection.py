@@ -2,7 +2,7 @@ import socket
 
 import pytest
 
-from s3rdma.cli.connection import Connection, S3Url
+from s3rdma.cli.options import Connection, S3Url
 from s3rdma.testing import Server
 
 

@@ -1,7 +1,7 @@
 import pytest
 
 from s3rdma import InvalidArgumentError
-from s3rdma.cli.flags import parse_size
+from s3rdma.cli.options import parse_size
 
 
 @pytest.mark.parametrize(

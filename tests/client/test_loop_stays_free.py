@@ -3,7 +3,7 @@ import threading
 from blockbuster import blockbuster_ctx
 
 import s3rdma
-from s3rdma._checksums import Checksum
+from s3rdma._util.checksums import Checksum
 from s3rdma.cli.server_process import server_process
 from tests.support.data import PART, noise
 

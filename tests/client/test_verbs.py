@@ -8,7 +8,7 @@ import pytest
 import respx
 
 import s3rdma
-from s3rdma.transfer import copying
+from s3rdma.transfer import copy
 from tests.support.boto import stock_boto3
 from tests.support.data import KIB, MIB, PART, noise, operations
 
@@ -190,8 +190,8 @@ async def test_deleting(server, client):
 @pytest.mark.parametrize("in_parts", [False, True])
 async def test_copy_keeps_the_attributes_that_are_not_given(server, client, monkeypatch, in_parts):
     if in_parts:
-        monkeypatch.setattr(copying, "MAX_SINGLE_COPY", PART)
-        monkeypatch.setattr(copying, "COPY_PART_SIZE", PART)
+        monkeypatch.setattr(copy, "MAX_SINGLE_COPY", PART)
+        monkeypatch.setattr(copy, "COPY_PART_SIZE", PART)
     await client.put("bucket", "key", DATA, content_type="a/b", metadata={"old": "1"})
 
     result = await client.copy("bucket", "key", "bucket", "copy", metadata={"new": "2"})

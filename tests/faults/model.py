@@ -21,10 +21,10 @@ from s3rdma import (
     S3RdmaError,
     TransportError,
 )
-from s3rdma.rdma.ledger import Ledger
+from s3rdma.negotiation.support_cache import SupportCache
 from tests.faults import injector
 from tests.faults.injector import ABORT, COMPLETE, COUNT, GET, PART, until
-from tests.faults.rig import engine_of
+from tests.faults.rig import context_of
 from tests.support.data import KIB, MIB, noise
 from tests.support.data import PART as PART_SIZE
 
@@ -136,7 +136,7 @@ class Model:
     async def __aenter__(self):
         await self.client.__aenter__()
         # A fast clock, so that pauses end and proofs run out within the run.
-        engine_of(self.client).negotiator.ledger = Ledger(lambda: 200 * time.monotonic())
+        context_of(self.client).policy.support = SupportCache(lambda: 200 * time.monotonic())
         return self
 
     async def __aexit__(self, *exc_info):

@@ -15,18 +15,18 @@ from tests.support.data import KIB, PART
 SMALL = 16 * KIB
 
 
-def engine_of(client):
-    return client._lifetime.engine
+def context_of(client):
+    return client._lifetime.context
 
 
 def assert_all_given_back(client):
-    engine = engine_of(client)
-    assert engine.budget.in_use == 0
-    assert engine.session.is_idle
-    assert engine.windows.all_free
-    assert engine.open_files.all_free
-    idle = sum(len(block.view) for blocks in engine.pool._idle.values() for block in blocks)
-    assert engine.pool._total == idle
+    context = context_of(client)
+    assert context.memory.budget.in_use == 0
+    assert context.session.is_idle
+    assert context.driver.windows.all_free
+    assert context.open_files.all_free
+    idle = sum(len(block.view) for blocks in context.memory.pool._idle.values() for block in blocks)
+    assert context.memory.pool._total == idle
 
 
 def open_descriptors():
@@ -105,7 +105,7 @@ class Rig:
             await witness.delete_many("bucket", [e.key async for e in witness.list("bucket")])
         assert unused == []
         assert left_open == []
-        for client in filter(engine_of, self._clients):
+        for client in filter(context_of, self._clients):
             assert_all_given_back(client)
 
 

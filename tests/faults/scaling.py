@@ -10,12 +10,13 @@ import os
 import time
 import tracemalloc
 
-from s3rdma import Client, _options
+from s3rdma import Client
+from s3rdma.config import options as _options
 from s3rdma.server.handlers import multipart
 from s3rdma.server.service import DEFAULT_CREDENTIALS
 from s3rdma.server.store.objects import Record
 from s3rdma.testing import Server
-from s3rdma.transfer import upload
+from s3rdma.transfer.upload import multipart as upload
 
 KEY_COUNTS, PART_COUNTS, PART_SIZE, REPEATS = (10_000, 100_000), (1_000, 10_000), 4096, 3
 DATA = memoryview(os.urandom(PART_COUNTS[-1] * PART_SIZE))

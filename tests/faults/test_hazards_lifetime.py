@@ -14,8 +14,8 @@ import anyio
 import pytest
 
 from s3rdma import InvalidArgumentError, S3RdmaError
-from s3rdma.s3 import multipart
-from s3rdma.transfer import uploads
+from s3rdma.negotiation import uploads
+from s3rdma.s3.operations import multipart
 from tests.faults.injector import (
     ABORT,
     COMPLETE,
@@ -33,8 +33,8 @@ from tests.faults.injector import (
 from tests.faults.rig import (
     SMALL,
     assert_all_given_back,
+    context_of,
     direct_only,
-    engine_of,
     open_descriptors,
 )
 from tests.support.data import MIB, noise
@@ -219,7 +219,7 @@ async def test_a_fast_source_waits_for_a_slow_server(rig):
     put = asyncio.create_task(client.put("bucket", "key", two_gibibytes()))
     await gate.reached(3)
     await asyncio.sleep(0.05)
-    assert (taken, engine_of(client).pool._total) == (3 * PART_SIZE + MIB, 3 * PART_SIZE)
+    assert (taken, context_of(client).memory.pool._total) == (3 * PART_SIZE + MIB, 3 * PART_SIZE)
     put.cancel()
     await asyncio.wait([put])
     gate.open()
@@ -282,11 +282,11 @@ async def test_a_crowd_is_signed_in_turn_and_waiting_is_no_time_out(rig, new_tra
     rig.faults.add(gate, times=None)
     client = rig.client(max_concurrency=2, max_attempts=1, transport=Watched())
     async with client:
-        session = engine_of(client).session
+        session = context_of(client).session
         crowd = asyncio.gather(*(client.head("bucket", "key") for _ in range(200)))
         await gate.reached(2)
         # No clock runs for those who wait: they have not reached the transport.
-        assert len(limits) == session.requests == 2
+        assert len(limits) == client.stats.requests == 2
         session._clock_offset = 3600.0
         gate.open()
         await crowd

@@ -20,7 +20,8 @@ from s3rdma import (
     S3RdmaError,
     TransportError,
 )
-from s3rdma.s3 import multipart, paging, replies, retry, xml
+from s3rdma.s3 import responses, retry, xml
+from s3rdma.s3.operations import multipart, pagination
 from tests.faults.injector import (
     GET,
     LIST,
@@ -34,7 +35,7 @@ from tests.faults.injector import (
     stall,
     until,
 )
-from tests.faults.rig import SMALL, direct_only, engine_of
+from tests.faults.rig import SMALL, context_of, direct_only
 from tests.support.data import MIB, noise
 from tests.support.data import PART as PART_SIZE
 
@@ -141,7 +142,7 @@ class TestCorrections:
     async def test_a_skewed_clock_is_put_right_once_and_remembered(self, rig, verb):
         await rig.store(DATA)
         async with rig.client(max_attempts=1) as client:
-            engine_of(client).session._clock_offset = -7200.0
+            context_of(client).session._clock_offset = -7200.0
             for _ in range(2):
                 await getattr(client, verb)("bucket", "key")
         assert (len(rig.faults.calls), client.stats.retries) == (3, 1)
@@ -237,7 +238,7 @@ class TestLimits:
         [
             (b"200 OK\r\n", b"x-filler: %b\r\n" % (b"x" * 50_000), "no complete reply", MIB),
             (b"400 Bad\r\n\r\n<Error>", b"x" * 65536, "HTTP 400", MIB),
-            (b"200 OK\r\n\r\n<a>", b"x" * 65536, "over 16 MiB", 3 * replies.MAX_DOCUMENT_BYTES),
+            (b"200 OK\r\n\r\n<a>", b"x" * 65536, "over 16 MiB", 3 * responses.MAX_DOCUMENT_BYTES),
         ],
         ids=["headers", "error body", "document"],
     )
@@ -300,7 +301,7 @@ class TestLimits:
         async def page(call):
             return listing(content, len(rig.faults.calls))
 
-        monkeypatch.setattr(paging, "MAX_BARREN_PAGES", 5)
+        monkeypatch.setattr(pagination, "MAX_EMPTY_PAGES", 5)
         rig.faults.add(page, LIST, times=None)
         entries = rig.client().list("bucket")
         if content:

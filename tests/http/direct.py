@@ -2,14 +2,14 @@
 
 from urllib.parse import urlsplit
 
-from s3rdma.http.wire import Origin, Timeouts
+from s3rdma.http.base import Origin, Timeouts
 
 
-def send(transport, server, body=b"", headers=None, patience=30):
+def send(transport, server, body=b"", headers=None, timeout=30):
     url = urlsplit(server.url)
     headers = {"host": url.netloc, "content-length": str(len(body)), **(headers or {})}
     origin = Origin(url.scheme, url.hostname, url.port)
-    return transport.send(origin, "PUT", "/", headers, body, Timeouts(30, patience, patience))
+    return transport.send(origin, "PUT", "/", headers, body, Timeouts(30, timeout, timeout))
 
 
 async def fetch(transport, server, view, body=b"", **options):

@@ -11,7 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from s3rdma.http import DirectTransport
-from s3rdma.http.wire import StaleConnectionError
+from s3rdma.http.base import StaleConnectionError
 from tests.http.direct import fetch, send
 from tests.http.scripted import OK, replying, scripted
 from tests.support.data import MIB, noise
@@ -113,9 +113,7 @@ async def test_an_upload_that_drains_slowly_is_no_stall(transport):
         await peer.send(OK)
 
     async with scripted(sip) as server:
-        assert await fetch(
-            transport, server, memoryview(bytearray(2)), bytes(2 * MIB), patience=1.5
-        )
+        assert await fetch(transport, server, memoryview(bytearray(2)), bytes(2 * MIB), timeout=1.5)
 
 
 async def test_a_slow_body_is_no_stall(transport):
@@ -128,7 +126,7 @@ async def test_a_slow_body_is_no_stall(transport):
         await peer.send(bytes(4 * MIB - 15))
 
     async with scripted(trickle) as server:
-        assert await fetch(transport, server, memoryview(bytearray(4 * MIB)), patience=1) == 4 * MIB
+        assert await fetch(transport, server, memoryview(bytearray(4 * MIB)), timeout=1) == 4 * MIB
 
 
 async def test_a_cut_body_gives_what_arrived_and_then_the_error(transport):

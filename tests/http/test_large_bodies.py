@@ -58,7 +58,7 @@ async def test_a_stalled_body_keeps_the_bytes_of_an_unfinished_batch(transport):
 
     view = like_a_bytearray(SIZE)
     async with scripted(stall) as server:
-        reply = await send(transport, server, patience=1)
+        reply = await send(transport, server, timeout=1)
         assert await reply.readinto(view) == 100_000
         with pytest.raises(httpx.ReadTimeout):
             await reply.readinto(view)
@@ -76,7 +76,7 @@ async def test_a_small_reply_after_a_large_one_is_not_held_back(transport):
 
     async with scripted(script) as server:
         assert await fetch(transport, server, like_a_bytearray(SIZE)) == SIZE
-        assert await fetch(transport, server, memoryview(bytearray(2)), patience=5) == 2
+        assert await fetch(transport, server, memoryview(bytearray(2)), timeout=5) == 2
         assert len(server.connections) == 1
 
 
@@ -87,7 +87,7 @@ async def answered_by_hand(transport, head):
     with socket.create_server(("127.0.0.1", 0)) as listener:
         listener.setblocking(False)
         server = Scripted(f"http://127.0.0.1:{listener.getsockname()[1]}")
-        sending = asyncio.ensure_future(send(transport, server, patience=5))
+        sending = asyncio.ensure_future(send(transport, server, timeout=5))
         peer, _ = await loop.sock_accept(listener)
     with peer:
         await loop.sock_recv(peer, 4096)

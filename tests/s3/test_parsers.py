@@ -9,8 +9,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from s3rdma import Client, Credentials, ListedPart, MultipartUpload, S3RdmaError
+from s3rdma.negotiation.verdicts import Action, Answer, Operation, judge
 from s3rdma.rdma.schemes import CUOBJECT, HIPOBJECT
-from s3rdma.rdma.verdicts import Action, Answer, Operation, judge
 from s3rdma.s3 import retry, xml
 from s3rdma.s3.headers import parse_content_range, parse_count, parse_http_date
 

@@ -62,7 +62,7 @@ async def test_shm_tokens_are_not_taken_beyond_loopback(asked_to_listen):
     exposed.stop()
     await exposed.serve()
     assert not ipaddress.ip_address(asked_to_listen[0]).is_loopback
-    assert not exposed.app.movers
+    assert not exposed.app.initiators
 
 
 def test_stopping_ends_idle_connections_and_stuck_requests(monkeypatch):

@@ -3,7 +3,7 @@ import hashlib
 
 import pytest
 
-from s3rdma._checksums import checksum_of
+from s3rdma._util.checksums import checksum_of
 from tests.support.data import PART, noise
 
 

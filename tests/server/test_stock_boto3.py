@@ -7,7 +7,7 @@ import boto3
 import httpx
 import pytest
 
-from s3rdma._checksums import checksum_of
+from s3rdma._util.checksums import checksum_of
 from s3rdma.testing import Server
 from tests.support.data import AWKWARD_KEYS, MIB, noise
 

@@ -14,6 +14,7 @@ import pytest
 
 from s3rdma import ConfigurationError, InvalidArgumentError
 from s3rdma.sync import SyncClient
+from s3rdma.sync.client import portal_of
 from tests.support.data import MIB, PART, noise
 
 
@@ -105,7 +106,7 @@ def test_a_second_ctrl_c_does_not_wait_for_the_clean_up(client):
             finished.set()
 
     with pytest.raises(KeyboardInterrupt):
-        client._run(slow_to_clean_up)
+        portal_of(client).run(slow_to_clean_up)
     may_finish.set()
     assert finished.wait(60)
 

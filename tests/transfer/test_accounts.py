@@ -8,12 +8,13 @@ import numpy
 import pytest
 
 from s3rdma import Fallback, NotFoundError, RdmaUnavailableError, TransportError
+from s3rdma.memory.budget import Holder, MemoryBudget
 from s3rdma.rdma.provider import RegistrationError
 from s3rdma.rdma.shm import ShmProvider
 from s3rdma.rdma.tokens import ShmToken
-from s3rdma.transfer import copying, upload
-from s3rdma.transfer.budget import Holder, MemoryBudget
-from s3rdma.transfer.upload import part_size_for, stream_part_size
+from s3rdma.transfer import copy
+from s3rdma.transfer.upload import object as upload
+from s3rdma.transfer.upload.multipart import part_size_for, stream_part_size
 from tests.faults.injector import (
     GET,
     PART,
@@ -30,7 +31,7 @@ from tests.faults.injector import (
     unaware,
     until,
 )
-from tests.faults.rig import SMALL, direct_only, engine_of
+from tests.faults.rig import SMALL, context_of, direct_only
 from tests.support.data import MIB, noise
 from tests.support.data import PART as PART_SIZE
 
@@ -124,8 +125,8 @@ class TestPaths:
         assert len(rig.faults.calls) == 3
 
     async def test_a_large_copy_goes_in_parts_and_keeps_its_attributes(self, rig, monkeypatch):
-        monkeypatch.setattr(copying, "MAX_SINGLE_COPY", PART_SIZE)
-        monkeypatch.setattr(copying, "COPY_PART_SIZE", PART_SIZE)
+        monkeypatch.setattr(copy, "MAX_SINGLE_COPY", PART_SIZE)
+        monkeypatch.setattr(copy, "COPY_PART_SIZE", PART_SIZE)
         await rig.store(LARGE, content_type="a/b", metadata={"c": "d"})
         client = rig.client()
         assert (await client.copy("bucket", "key", "bucket", "copy")).etag.endswith('-3"')
@@ -230,7 +231,7 @@ class TestTheClientsLimits:
             await anext(chunks)
             await anext(chunks)
             assert chunks.size == 1 << 60
-            assert engine_of(client).budget.in_use <= 2 * PART_SIZE
+            assert context_of(client).memory.budget.in_use <= 2 * PART_SIZE
         assert len(rig.faults.calls) <= 3
 
 

@@ -4,7 +4,7 @@ import re
 
 import pytest
 
-from s3rdma._checksums import checksum_of
+from s3rdma._util.checksums import checksum_of
 from tests.faults.injector import GET
 from tests.faults.rig import direct_only
 from tests.support.data import PART, noise

@@ -9,8 +9,8 @@ from s3rdma import (
     PermissionDeniedError,
     PreconditionError,
 )
-from s3rdma._checksums import checksum_of
-from s3rdma.rdma import ledger
+from s3rdma._util.checksums import checksum_of
+from s3rdma.negotiation import support_cache
 from s3rdma.rdma.tokens import ShmToken
 from tests.faults.injector import (
     COUNT,
@@ -27,7 +27,7 @@ from tests.faults.injector import (
     store_short,
     unaware,
 )
-from tests.faults.rig import SMALL, direct_only, engine_of
+from tests.faults.rig import SMALL, context_of, direct_only
 from tests.support.data import noise
 
 pytestmark = direct_only
@@ -159,7 +159,7 @@ async def test_ordinary_errors_are_raised_and_say_nothing_of_rdma(rig):
     client = await rig.proven_client()
     await rig.store(DATA)
     rig.faults.add(refuse(403, "AccessDenied"), key="secret", times=None)
-    for _ in range(ledger.DECLINES_BEFORE_PAUSE):
+    for _ in range(support_cache.DECLINES_BEFORE_PAUSE):
         with pytest.raises(PermissionDeniedError):
             await client.put("bucket", "secret", DATA)
         with pytest.raises(NotFoundError):
@@ -174,12 +174,12 @@ async def test_ordinary_errors_are_raised_and_say_nothing_of_rdma(rig):
 
 async def test_proposals_pause_after_repeated_declines_and_then_resume(rig):
     client, now = await rig.proven_client(), [0.0]
-    engine_of(client).negotiator.ledger = ledger.Ledger(lambda: now[0])
+    context_of(client).policy.support = support_cache.SupportCache(lambda: now[0])
     rig.faults.add(refuse(501), proposed=True, times=3)
     for _ in range(5):
         await client.get("bucket", "proof")
     assert client.stats.fallbacks == {Fallback.DECLINED: 3, Fallback.PAUSED: 2}
     assert len(rig.faults.calls) == 3 * 2 + 2
 
-    now[0] += ledger.FIRST_PAUSE_SECONDS
+    now[0] += support_cache.FIRST_PAUSE_SECONDS
     assert (await client.get_into("bucket", "proof", bytearray(SMALL))).path == "shm"

@@ -13,10 +13,10 @@ from s3rdma import (
     PreconditionError,
     RdmaUnavailableError,
 )
-from s3rdma._checksums import checksum_of
-from s3rdma.rdma.ledger import Ledger
+from s3rdma._util.checksums import checksum_of
+from s3rdma.negotiation import procedures
+from s3rdma.negotiation.support_cache import SupportCache
 from s3rdma.rdma.tokens import ShmToken
-from s3rdma.transfer import writer
 from tests.faults.injector import (
     ABORT,
     COMPLETE,
@@ -161,7 +161,7 @@ class TestAnUnawareAnswerToAPut:
 
     @pytest.mark.parametrize("step", [PUT, HEAD])
     async def test_a_cancellation_does_not_leave_the_object_empty(self, rig, step, monkeypatch):
-        monkeypatch.setattr(writer, "_HEAR_OUT_SECONDS", 60)
+        monkeypatch.setattr(procedures, "REPLY_GRACE_SECONDS", 60)
         client, gate = await rig.proven_client(), Gate(unaware)
         rig.faults.add(gate, step)
         if step != PUT:
@@ -192,7 +192,7 @@ class TestNooBaasParts:
         assert (result.rdma_bytes, await rig.stored()) == (len(LARGE), LARGE)
 
     async def test_without_the_workaround_they_do_not(self, rig, monkeypatch):
-        monkeypatch.setattr(Ledger, "observe", lambda self, headers: None)
+        monkeypatch.setattr(SupportCache, "observe", lambda self, headers: None)
         rig.server.behaviour = "noobaa"
         await rig.client().put("bucket", "key", LARGE)
         assert await rig.stored() != LARGE
@@ -270,7 +270,7 @@ class TestRevocation:
     async def test_a_cancelled_window_is_revoked_and_never_offered_again(
         self, rig, verb, monkeypatch
     ):
-        monkeypatch.setattr(writer, "_HEAR_OUT_SECONDS", 0.01)
+        monkeypatch.setattr(procedures, "REPLY_GRACE_SECONDS", 0.01)
         client, rule = await rig.proven_client(), rig.faults.add(stall)
         arguments = ("bucket", "proof", *([DATA] if verb == "put" else []))
         task = asyncio.create_task(getattr(client, verb)(*arguments))
@@ -283,7 +283,7 @@ class TestRevocation:
         assert len({call.headers[TOKEN][-32:] for call in rig.faults.calls}) == 2
 
     @pytest.mark.parametrize("end", [stall, lose_request, refuse(504)])
-    async def test_a_server_that_writes_late_spoils_nothing(self, rig, tmp_path, end):
+    async def test_a_server_that_writes_late_corrupts_nothing(self, rig, tmp_path, end):
         mapped = []
 
         async def keep_the_window(call):

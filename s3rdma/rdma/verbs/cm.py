@@ -9,7 +9,7 @@ from ipaddress import IPv4Address
 from typing import NamedTuple
 
 from s3rdma.rdma.addresses import Address, family_of, from_128_bits
-from s3rdma.rdma.fabric import PortId
+from s3rdma.rdma.ports import PortId
 from s3rdma.rdma.verbs import forks
 from s3rdma.rdma.verbs.cm_abi import (
     PORT_SPACE_TCP,
@@ -84,7 +84,7 @@ class Event(NamedTuple):
     terms: ConnParam
 
 
-class Channel:
+class EventChannel:
     def __init__(self) -> None:
         self._pointer = library().rdma_create_event_channel()
         self._descriptor = c_int.from_address(self._pointer).value
@@ -119,7 +119,7 @@ class Channel:
 
 def port_of(address: Address) -> PortId | None:
     """The port that has this IP address, as the kernel sees it: through IPoIB, VLANs and bonds."""
-    with suppress(OSError), closing(Channel()) as channel, closing(channel.new_id()) as probe:
+    with suppress(OSError), closing(EventChannel()) as channel, closing(channel.new_id()) as probe:
         probe.bind(address, 0)
         return probe.port
     return None

@@ -10,11 +10,11 @@ from pyverbs.cq import CQ
 from pyverbs.qp import QPAttr, QPInitAttrEx
 from pyverbs.srq import SRQ, SrqAttr, SrqInitAttr
 
-from s3rdma._rdma_settings import RdmaSettings
+from s3rdma.config.rdma import RdmaSettings
 from s3rdma.errors import RdmaUnavailableError
-from s3rdma.http.wire import Origin
+from s3rdma.http.base import Origin
 from s3rdma.rdma.addresses import find_route
-from s3rdma.rdma.fabric import nearest, usable_places
+from s3rdma.rdma.ports import nearest, usable_ports
 from s3rdma.rdma.schemes import CUOBJECT
 from s3rdma.rdma.tokens import DcToken
 from s3rdma.rdma.verbs.cm import port_of
@@ -32,11 +32,11 @@ class DcProvider(VerbsProvider):
     scheme = CUOBJECT
 
     def __init__(self, settings: RdmaSettings, endpoint: Origin) -> None:
-        places = usable_places(find_ports(), settings, needs_mlx5=True)
+        candidates = usable_ports(find_ports(), settings, needs_mlx5=True)
         source = find_route(endpoint).source
-        super().__init__(nearest(places, source, port_of(source) if source else None))
+        super().__init__(nearest(candidates, source, port_of(source) if source else None))
         try:
-            with or_unavailable(f"{self.place.port.id} cannot make a DC target", _REMEDY):
+            with or_unavailable(f"{self.port_gid.port.id} cannot make a DC target", _REMEDY):
                 target = self._create_target(settings.dc_key)
                 target.to_rtr(self._receiving(settings.traffic_class or 0))
         except BaseException:
@@ -45,7 +45,7 @@ class DcProvider(VerbsProvider):
         self._target_number: int = target.qp_num  # It has none until it is ready to receive.
 
     def token(self, address: int, size: int, rkey: int) -> str:
-        port, gid = self.place
+        port, gid = self.port_gid
         return DcToken(address, size, rkey, port.lid, self._target_number, gid.bits).encode()
 
     def _create_target(self, key: int) -> Any:
@@ -70,7 +70,7 @@ class DcProvider(VerbsProvider):
         return domain.own(create_dc_target(domain.context, attributes, key))
 
     def _receiving(self, traffic_class: int) -> Any:
-        port, gid = self.place
+        port, gid = self.port_gid
         number = port.id.number
         attributes = QPAttr(port_num=number, path_mtu=getattr(ibv, f"MTU_{port.mtu}"))
         attributes.pkey_index = 0

@@ -1,7 +1,6 @@
 """An open device, and all that is made on it."""
 
 import errno
-import os
 import threading
 from contextlib import ExitStack
 from typing import Protocol, TypeVar
@@ -10,7 +9,8 @@ from pyverbs.device import Context
 from pyverbs.mr import MR
 from pyverbs.pd import PD
 
-from s3rdma._buffers import address_of
+from s3rdma._util.buffers import address_of
+from s3rdma._util.forks import ProcessTag
 from s3rdma.rdma.quarantine import Quarantine
 from s3rdma.rdma.verbs import forks
 
@@ -42,7 +42,7 @@ class Domain:
     """A protection domain. Safe across threads; in a forked child it frees nothing."""
 
     def __init__(self, device: str) -> None:
-        self._pid = os.getpid()
+        self._process = ProcessTag()
         self._lock = threading.RLock()
         self._resources: dict[_Resource, None] = {}
         self._quarantine = Quarantine()
@@ -56,7 +56,7 @@ class Domain:
 
     @property
     def is_inherited(self) -> bool:
-        return self._pid != os.getpid()
+        return self._process.is_inherited
 
     def own(self, resource: R) -> R:
         """Keep it until `free`, or `close`."""

@@ -5,30 +5,24 @@ would be destroyed for the parent; and the child's descriptors would keep the pa
 listeners alive after the parent had gone.
 """
 
-import ctypes
 import os
-from weakref import WeakKeyDictionary
 
-_descriptors: WeakKeyDictionary[object, int] = WeakKeyDictionary()
+from s3rdma._util.forks import in_each_child, keep_forever
 
 
 def guard(owner: object, descriptor: int) -> None:
     """In a child, `owner` and all that it holds live for ever, and `descriptor` leads nowhere."""
-    _descriptors[owner] = descriptor
+
+    def disown(inherited: object) -> None:
+        keep_forever(inherited)
+        release(inherited)
+        nowhere = os.open(os.devnull, os.O_RDWR)
+        os.dup2(nowhere, descriptor, inheritable=False)
+        os.close(nowhere)
+
+    in_each_child(owner, disown)
 
 
 def release(owner: object) -> None:
     """Call it before the descriptor is closed."""
-    _descriptors.pop(owner, None)
-
-
-def _disown_all() -> None:
-    for owner, descriptor in list(_descriptors.items()):
-        ctypes.pythonapi.Py_IncRef(ctypes.py_object(owner))  # Outlasts even the interpreter's exit.
-        nowhere = os.open(os.devnull, os.O_RDWR)
-        os.dup2(nowhere, descriptor, inheritable=False)
-        os.close(nowhere)
-    _descriptors.clear()
-
-
-os.register_at_fork(after_in_child=_disown_all)
+    in_each_child(owner, None)

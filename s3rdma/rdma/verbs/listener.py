@@ -11,9 +11,9 @@ from dataclasses import dataclass, field
 
 from pyverbs.cq import CQ
 
-from s3rdma._rdma_settings import Network, RdmaSettings
+from s3rdma.config.rdma import Network, RdmaSettings
 from s3rdma.rdma.addresses import Address
-from s3rdma.rdma.verbs.cm import Channel, Event, Id
+from s3rdma.rdma.verbs.cm import Event, EventChannel, Id
 from s3rdma.rdma.verbs.cm_abi import EventKind
 from s3rdma.rdma.verbs.domain import Domain
 from s3rdma.rdma.verbs.library import FAILURES
@@ -53,7 +53,7 @@ class Listener:
         self._has_warned = False
         self._completions = domain.own(CQ(domain.context, 1))  # Nothing is ever posted.
         with ExitStack() as stack:
-            self._channel = stack.enter_context(closing(Channel()))
+            self._channel = stack.enter_context(closing(EventChannel()))
             self._id = stack.enter_context(closing(self._channel.new_id()))
             self._id.bind(address, settings.rc_port)
             self._id.listen(_BACKLOG)

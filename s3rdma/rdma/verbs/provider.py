@@ -6,10 +6,10 @@ from abc import ABC, abstractmethod
 
 from pyverbs.fork import is_fork_initialized
 
-from s3rdma._buffers import anonymous_memory
+from s3rdma._util.buffers import anonymous_memory
 from s3rdma.models import Fallback
 from s3rdma.rdma import memlock
-from s3rdma.rdma.fabric import Place
+from s3rdma.rdma.ports import PortGid
 from s3rdma.rdma.provider import Access, Region, RegistrationError, inherited_memory
 from s3rdma.rdma.verbs.domain import Domain, Registration
 from s3rdma.rdma.verbs.library import FAILURES, error_number, ibv, or_unavailable
@@ -26,12 +26,12 @@ _FLAGS = {
 class VerbsProvider(ABC):
     revokes_fully = True
 
-    def __init__(self, place: Place) -> None:
-        self.place = place
+    def __init__(self, port_gid: PortGid) -> None:
+        self.port_gid = port_gid
         # On an old kernel, a fork makes private pages copy-on-write though the device is using
         # them, and the process goes on with the copies. There only shared memory is registered.
         self.registers_any_memory: bool = is_fork_initialized() != ibv.FORK_DISABLED
-        device = place.port.id.device
+        device = port_gid.port.id.device
         with or_unavailable(f"cannot open {device}", OPEN_REMEDY):
             self.domain = Domain(device)
 
@@ -58,7 +58,7 @@ class VerbsProvider(ABC):
         self.domain.close()
 
     def __str__(self) -> str:
-        return str(self.place)
+        return str(self.port_gid)
 
 
 class _Region:

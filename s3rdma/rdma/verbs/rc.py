@@ -3,16 +3,16 @@
 import threading
 from ipaddress import ip_network
 
-from s3rdma._rdma_settings import RdmaSettings, parse_networks
+from s3rdma.config.rdma import RdmaSettings, parse_networks
 from s3rdma.errors import RdmaUnavailableError
-from s3rdma.http.wire import Origin
+from s3rdma.http.base import Origin
 from s3rdma.models import Fallback
 from s3rdma.rdma.addresses import find_route, parse_address, to_128_bits
-from s3rdma.rdma.fabric import listening_place, usable_places
+from s3rdma.rdma.ports import listening_port, usable_ports
 from s3rdma.rdma.provider import RegistrationError
 from s3rdma.rdma.schemes import HIPOBJECT
 from s3rdma.rdma.tokens import RcToken
-from s3rdma.rdma.verbs.cm import Channel, port_of
+from s3rdma.rdma.verbs.cm import EventChannel, port_of
 from s3rdma.rdma.verbs.library import or_unavailable
 from s3rdma.rdma.verbs.listener import Listener
 from s3rdma.rdma.verbs.provider import VerbsProvider
@@ -22,7 +22,7 @@ from s3rdma.rdma.verbs.survey import find_ports
 def require_connection_manager() -> None:
     remedy = "install librdmacm, `modprobe rdma_ucm`, and allow access to /dev/infiniband/rdma_cm"
     with or_unavailable("rc needs the RDMA connection manager", remedy):
-        Channel().close()
+        EventChannel().close()
 
 
 class RcProvider(VerbsProvider):
@@ -30,7 +30,7 @@ class RcProvider(VerbsProvider):
     scheme = HIPOBJECT
 
     def __init__(self, settings: RdmaSettings, endpoint: Origin) -> None:
-        places = usable_places(find_ports(), settings)
+        candidates = usable_ports(find_ports(), settings)
         require_connection_manager()
         route = find_route(endpoint)
         source = parse_address(settings.rc_address) if settings.rc_address else route.source
@@ -39,12 +39,12 @@ class RcProvider(VerbsProvider):
                 f"there is no route to {endpoint.host}; check the endpoint URL, or behind a proxy "
                 "set rc_address and rc_peers"
             )
-        place, address = listening_place(places, settings, source, port_of(source))
+        port_gid, address = listening_port(candidates, settings, source, port_of(source))
         peers = [*map(ip_network, route.destinations), *parse_networks("", settings.rc_peers)]
         if any(destination.is_loopback for destination in route.destinations):
             peers.append(ip_network(address))  # A server on this host dials from there.
 
-        super().__init__(place)
+        super().__init__(port_gid)
         try:
             with or_unavailable(f"cannot listen on {address}", "check rc_address and rc_port"):
                 self._listener = Listener(self.domain, address, peers, settings)
@@ -70,4 +70,4 @@ class RcProvider(VerbsProvider):
         super().close()
 
     def __str__(self) -> str:
-        return f"{self.place.port.id}, listening on {self._listener.address}"
+        return f"{self.port_gid.port.id}, listening on {self._listener.address}"

@@ -7,7 +7,7 @@ from typing import Any
 from pyverbs.device import Context, get_device_list
 
 from s3rdma.errors import RdmaUnavailableError
-from s3rdma.rdma.fabric import Gid, GidKind, Port, PortId
+from s3rdma.rdma.ports import Gid, GidKind, Port, PortId
 from s3rdma.rdma.verbs.library import FAILURES, ibv, or_unavailable
 
 OPEN_REMEDY = "check that this user, or container, may read and write /dev/infiniband/*"

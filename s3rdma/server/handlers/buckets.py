@@ -5,8 +5,8 @@ import base64
 from starlette.responses import Response
 
 from s3rdma.server.call import Call, elements, iso_time, xml_response
+from s3rdma.server.errors import S3Error
 from s3rdma.server.payload import receive_document
-from s3rdma.server.refusal import Refusal
 from s3rdma.server.store.objects import Record
 
 _MAX_DELETES = 1000
@@ -34,7 +34,7 @@ def _resume_after(call: Call) -> str | None:
     try:
         return base64.b64decode(token, b"-_", validate=True).decode() if token else None
     except ValueError:
-        raise Refusal("InvalidArgument", "the continuation token is not valid") from None
+        raise S3Error("InvalidArgument", "the continuation token is not valid") from None
 
 
 async def create_bucket(call: Call) -> Response:
@@ -101,11 +101,11 @@ async def delete_objects(call: Call) -> Response:
     document = await receive_document(call, "Delete")
     keys = [item.findtext("Key", "") for item in document.iterfind("Object")]
     if not 0 < len(keys) <= _MAX_DELETES or not all(keys):
-        raise Refusal("MalformedXML", f"the request must name 1 to {_MAX_DELETES} keys")
+        raise S3Error("MalformedXML", f"the request must name 1 to {_MAX_DELETES} keys")
     if any(item.text != "null" for item in document.iterfind("Object/VersionId")):
-        raise Refusal("NoSuchVersion", "this server keeps no versions")
+        raise S3Error("NoSuchVersion", "this server keeps no versions")
     if any(field.tag not in ("Key", "VersionId") for field in document.iterfind("Object/*")):
-        raise Refusal("NotImplemented", "this server has no conditions in DeleteObjects")
+        raise S3Error("NotImplemented", "this server has no conditions in DeleteObjects")
     for key in keys:
         call.store.delete(call.bucket, key)
     reported = [] if document.findtext("Quiet") == "true" else keys

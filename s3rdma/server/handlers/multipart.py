@@ -7,15 +7,15 @@ from xml.etree.ElementTree import Element
 
 from starlette.responses import Response
 
-from s3rdma._checksums import HEADERS, Checksum
-from s3rdma._options import MAX_PARTS, MIN_PART_SIZE
+from s3rdma._util.checksums import HEADERS, Checksum
+from s3rdma.config.options import MAX_PARTS, MIN_PART_SIZE
 from s3rdma.s3.headers import bare_etag, parse_count, same_etag
 from s3rdma.server import conditions
 from s3rdma.server.behaviour import Behaviour
 from s3rdma.server.call import Call, elements, iso_time, xml_response
+from s3rdma.server.errors import S3Error
 from s3rdma.server.handlers import objects
 from s3rdma.server.payload import known_algorithm, receive_data, receive_document
-from s3rdma.server.refusal import Refusal
 from s3rdma.server.store.blobs import BlobWriter
 from s3rdma.server.store.objects import Record
 
@@ -37,7 +37,7 @@ async def create_upload(call: Call) -> Response:
         kinds = _CHECKSUM_TYPES.get(algorithm, (_COMPOSITE,))
         record.checksums[algorithm] = call.headers.get("x-amz-checksum-type", kinds[0])
         if record.checksums[algorithm] not in kinds:
-            raise Refusal("InvalidRequest", f"the type of {algorithm} is {' or '.join(kinds)}")
+            raise S3Error("InvalidRequest", f"the type of {algorithm} is {' or '.join(kinds)}")
     upload_id = call.store.create_upload(call.bucket, call.key, record)
     fields = elements(Bucket=call.bucket, Key=_printable(call.key), UploadId=upload_id)
     return xml_response("InitiateMultipartUploadResult", fields)
@@ -57,7 +57,7 @@ def _part_number(call: Call) -> int:
     _upload(call)
     number = call.number("partNumber", 0)
     if not 1 <= number <= MAX_PARTS:
-        raise Refusal("InvalidArgument", f"partNumber must be 1 to {MAX_PARTS}")
+        raise S3Error("InvalidArgument", f"partNumber must be 1 to {MAX_PARTS}")
     return number
 
 
@@ -103,11 +103,11 @@ async def complete_upload(call: Call) -> Response:
     etag = f'"{hashlib.md5(digests, usedforsecurity=False).hexdigest()}-{len(parts)}"'
     record = Record(etag, upload.headers, blobs=[blob for part in parts for blob in part.blobs])
     if call.headers.get("x-amz-mp-object-size", str(record.size)) != str(record.size):
-        raise Refusal("InvalidRequest", "x-amz-mp-object-size is not the sum of the parts' sizes")
+        raise S3Error("InvalidRequest", "x-amz-mp-object-size is not the sum of the parts' sizes")
     for algorithm, kind in upload.checksums.items():
         if value := _whole_checksum(call, algorithm, kind, record, parts):
             if call.headers.get(HEADERS[algorithm], value) not in (value, value.partition("-")[0]):
-                raise Refusal("BadDigest", f"the object does not match its {algorithm}")
+                raise S3Error("BadDigest", f"the object does not match its {algorithm}")
             record.checksums[algorithm] = value
     call.store.complete_upload(call.bucket, call.key, upload_id, record)
     fields = elements(Bucket=call.bucket, Key=_printable(call.key), ETag=etag)
@@ -120,18 +120,18 @@ def _chosen_parts(document: Element, held: dict[int, Record]) -> list[Record]:
         number = parse_count(item.findtext("PartNumber")) or 0
         part = held.get(number)
         if part is None or not same_etag(item.findtext("ETag"), part.etag):
-            raise Refusal("InvalidPart", f"part {number} is missing, or has another ETag")
+            raise S3Error("InvalidPart", f"part {number} is missing, or has another ETag")
         for name, value in part.checksums.items():
             if item.findtext(f"Checksum{name.upper()}", value) != value:
-                raise Refusal("InvalidPart", f"part {number} has another checksum")
+                raise S3Error("InvalidPart", f"part {number} has another checksum")
         if number <= previous:
-            raise Refusal("InvalidPartOrder", "parts must be in ascending order")
+            raise S3Error("InvalidPartOrder", "parts must be in ascending order")
         parts.append(part)
         previous = number
     if not parts:
-        raise Refusal("MalformedXML", "the request names no parts")
+        raise S3Error("MalformedXML", "the request names no parts")
     if any(part.size < MIN_PART_SIZE for part in parts[:-1]):
-        raise Refusal("EntityTooSmall", "every part but the last must hold at least 5 MiB")
+        raise S3Error("EntityTooSmall", "every part but the last must hold at least 5 MiB")
     return parts
 
 
@@ -178,7 +178,7 @@ async def list_parts(call: Call) -> Response:
 
 async def list_uploads(call: Call) -> Response:
     if call.query.get("delimiter"):
-        raise Refusal("NotImplemented", "this server lists uploads with no delimiter")
+        raise S3Error("NotImplemented", "this server lists uploads with no delimiter")
     where = (call.query.get(name, "") for name in ("prefix", "key-marker", "upload-id-marker"))
     page, size, truncated = call.page(call.store.uploads(call.bucket, *where), "max-uploads")
     last_key, last_id = page[-1][:2] if truncated else (None, None)

@@ -10,12 +10,12 @@ from urllib.parse import unquote_to_bytes
 
 from starlette.responses import Response, StreamingResponse
 
-from s3rdma._checksums import HEADERS, Checksum
+from s3rdma._util.checksums import HEADERS, Checksum
 from s3rdma.s3.headers import METADATA_PREFIX
 from s3rdma.server import conditions
 from s3rdma.server.call import Call, elements, iso_time, xml_response
+from s3rdma.server.errors import S3Error
 from s3rdma.server.payload import known_algorithm, receive_data
-from s3rdma.server.refusal import Refusal
 from s3rdma.server.store.blobs import CHUNK_BYTES, BlobWriter
 from s3rdma.server.store.objects import Record
 
@@ -55,7 +55,7 @@ def _is_composite(checksum: str) -> bool:
 
 def decline_upload(call: Call) -> None:
     if headers := call.offer.decline():
-        raise Refusal("RDMANotSupported", "send the data in the body", headers, status=200)
+        raise S3Error("RDMANotSupported", "send the data in the body", headers, status=200)
 
 
 def stored(call: Call, record: Record) -> Response:
@@ -66,9 +66,9 @@ def stored(call: Call, record: Record) -> Response:
 def _find(call: Call, bucket: str, key: str, version_id: str | None) -> Record:
     record = call.store.find(bucket, key)
     if record is None:
-        raise Refusal("NoSuchKey", "the key does not exist")
+        raise S3Error("NoSuchKey", "the key does not exist")
     if version_id not in (None, "null"):
-        raise Refusal("NoSuchVersion", "this server keeps no versions")
+        raise S3Error("NoSuchVersion", "this server keeps no versions")
     return record
 
 
@@ -115,7 +115,7 @@ def _describe(call: Call, record: Record, span: tuple[int, int] | None) -> dict[
     for name in _STORED_HEADERS:
         if override := call.query.get(f"response-{name}"):
             if _CONTROL.search(override):
-                raise Refusal("InvalidArgument", f"response-{name} holds a control character")
+                raise S3Error("InvalidArgument", f"response-{name} holds a control character")
             headers[name] = override.encode().strip().decode("latin-1")
     if span is not None:
         headers["content-range"] = f"bytes {span[0]}-{span[1] - 1}/{record.size}"
@@ -135,7 +135,7 @@ async def _stream(chunks: Generator[bytes, None, None]) -> AsyncIterator[bytes]:
 
 async def delete_object(call: Call) -> Response:
     if call.query.get("versionId", "null") != "null":
-        raise Refusal("NoSuchVersion", "this server keeps no versions")
+        raise S3Error("NoSuchVersion", "this server keeps no versions")
     if current := call.store.find(call.bucket, call.key):
         conditions.check_write(call.headers, current)
         call.store.delete(call.bucket, call.key)
@@ -150,7 +150,7 @@ def _source_name(call: Call) -> tuple[str, str, str | None]:
         name = ""
     bucket, _, key = name.removeprefix("/").partition("/")
     if not key:
-        raise Refusal("InvalidArgument", "x-amz-copy-source must be bucket/key, in UTF-8")
+        raise S3Error("InvalidArgument", "x-amz-copy-source must be bucket/key, in UTF-8")
     return bucket, key, version_id or None
 
 
@@ -183,7 +183,7 @@ async def copy_object(call: Call) -> Response:
     source = copy_source(call)
     directive = call.headers.get("x-amz-metadata-directive", "COPY")
     if directive not in ("COPY", "REPLACE"):
-        raise Refusal("InvalidArgument", "x-amz-metadata-directive must be COPY or REPLACE")
+        raise S3Error("InvalidArgument", "x-amz-metadata-directive must be COPY or REPLACE")
     asked = call.headers.get("x-amz-checksum-algorithm")
     algorithms = [known_algorithm(asked)] if asked else list(source.checksums)
     conditions.check_write(call.headers, call.store.find(call.bucket, call.key))

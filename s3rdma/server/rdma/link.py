@@ -8,9 +8,9 @@ from typing import Any, Self
 from pyverbs.cq import CQ, cqe_status_to_str
 from pyverbs.wr import SGE, SendWR
 
-from s3rdma._buffers import anonymous_memory
+from s3rdma._util.buffers import anonymous_memory
 from s3rdma.rdma.addresses import Address
-from s3rdma.rdma.verbs.cm import Channel, Event
+from s3rdma.rdma.verbs.cm import Event, EventChannel
 from s3rdma.rdma.verbs.cm_abi import EventKind
 from s3rdma.rdma.verbs.domain import Domain
 from s3rdma.rdma.verbs.library import ibv
@@ -57,7 +57,7 @@ class Link:
 
     async def _connect(self, domain_of: Callable[[str], Domain]) -> None:
         resources, loop = self._resources, asyncio.get_running_loop()
-        self._channel = resources.enter_context(closing(Channel()))
+        self._channel = resources.enter_context(closing(EventChannel()))
         loop.add_reader(self._channel, self._on_event)
         resources.callback(loop.remove_reader, self._channel)
         connection = resources.enter_context(closing(self._channel.new_id()))

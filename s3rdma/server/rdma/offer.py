@@ -5,8 +5,8 @@ from contextlib import asynccontextmanager
 
 from s3rdma.rdma.schemes import CUOBJECT, HIPOBJECT
 from s3rdma.server.behaviour import Behaviour
-from s3rdma.server.rdma.mover import Mover, RemoteWindow
-from s3rdma.server.refusal import Refusal
+from s3rdma.server.errors import S3Error
+from s3rdma.server.rdma.initiator import Initiator, RemoteWindow
 from s3rdma.server.store.blobs import CHUNK_BYTES
 
 
@@ -14,7 +14,11 @@ class Offer:
     """A client's token, if it sent one, and what the server makes of it."""
 
     def __init__(
-        self, headers: Mapping[str, str], peer: str, behaviour: Behaviour, movers: Sequence[Mover]
+        self,
+        headers: Mapping[str, str],
+        peer: str,
+        behaviour: Behaviour,
+        initiators: Sequence[Initiator],
     ) -> None:
         schemes = [scheme for scheme in (CUOBJECT, HIPOBJECT) if scheme.token_header in headers]
         self.made = bool(schemes)
@@ -22,19 +26,21 @@ class Offer:
         self._token = headers.get(self._scheme.token_header, "")
         self._peer = peer
         self._behaviour = behaviour
-        self._mover = next((mover for mover in movers if mover.scheme is self._scheme), None)
+        self._initiator = next(
+            (initiator for initiator in initiators if initiator.scheme is self._scheme), None
+        )
 
     @property
     def accepted(self) -> bool:
         willing = self._behaviour in (Behaviour.ACCEPTS, Behaviour.NOOBAA)
-        return self.made and willing and self._mover is not None
+        return self.made and willing and self._initiator is not None
 
     def decline(self) -> dict[str, str]:
         """The headers that decline the offer; none if there is no offer, or it goes unseen."""
         if not self.made or self.accepted or self._behaviour is Behaviour.UNAWARE:
             return {}
         if self._behaviour is Behaviour.DECLINES_WITH_ERROR:
-            raise Refusal("NotImplemented", "RDMA is not enabled")
+            raise S3Error("NotImplemented", "RDMA is not enabled")
         return self._scheme.report_headers(501, None)
 
     def report(self, status: int, count: int) -> dict[str, str]:
@@ -52,7 +58,7 @@ class Offer:
     async def push(self, chunks: Iterable[bytes], size: int) -> None:
         async with self._open() as window:
             if size > window.size:
-                raise Refusal("InvalidRDMAToken", f"the window is too small for {size} bytes")
+                raise S3Error("InvalidRDMAToken", f"the window is too small for {size} bytes")
             offset = 0
             for chunk in chunks:
                 await window.write(offset, chunk)
@@ -60,9 +66,9 @@ class Offer:
 
     @asynccontextmanager
     async def _open(self) -> AsyncIterator[RemoteWindow]:
-        assert self._mover is not None
+        assert self._initiator is not None
         try:
-            async with self._mover.open(self._token, self._peer) as window:
+            async with self._initiator.open(self._token, self._peer) as window:
                 yield window
         except OSError as error:
-            raise Refusal("InternalError", f"the out-of-band transfer failed: {error}") from error
+            raise S3Error("InternalError", f"the out-of-band transfer failed: {error}") from error

@@ -6,31 +6,31 @@ from contextlib import asynccontextmanager, suppress
 from dataclasses import dataclass
 from typing import TypeVar
 
-from s3rdma._rdma_settings import Network, RdmaSettings
+from s3rdma.config.rdma import Network, RdmaSettings
 from s3rdma.rdma.addresses import Address, from_128_bits, parse_address
-from s3rdma.rdma.fabric import usable_places
+from s3rdma.rdma.ports import usable_ports
 from s3rdma.rdma.schemes import HIPOBJECT
 from s3rdma.rdma.tokens import RcToken
 from s3rdma.rdma.verbs.domain import Domain
 from s3rdma.rdma.verbs.library import FAILURES
 from s3rdma.rdma.verbs.rc import require_connection_manager
 from s3rdma.rdma.verbs.survey import find_ports
+from s3rdma.server.errors import S3Error
 from s3rdma.server.rdma.link import Link
 from s3rdma.server.rdma.reach import may_dial
-from s3rdma.server.refusal import Refusal
 
 T = TypeVar("T")
 
 _IDLE_SECONDS = 30.0
 
 
-class RcMover:
+class RcInitiator:
     """It dials the address that a request came from, and any in `also_dial`."""
 
     scheme = HIPOBJECT
 
     def __init__(self, also_dial: Sequence[Network] = ()) -> None:
-        usable_places(find_ports(), RdmaSettings())
+        usable_ports(find_ports(), RdmaSettings())
         require_connection_manager()
         self._also_dial = also_dial
         self._domains: dict[str, Domain] = {}
@@ -41,11 +41,11 @@ class RcMover:
         try:
             window = RcToken.decode(token)
         except ValueError:
-            raise Refusal("InvalidRDMAToken", "the token is not a hipobj-rc-v3 one") from None
+            raise S3Error("InvalidRDMAToken", "the token is not a hipobj-rc-v3 one") from None
         if window.size > HIPOBJECT.max_window or window.address + window.size > 1 << 64:
-            raise Refusal("InvalidRDMAToken", "the token's window is too large")
+            raise S3Error("InvalidRDMAToken", "the token's window is too large")
         if not may_dial(from_128_bits(window.host), parse_address(peer), self._also_dial):
-            raise Refusal("InvalidRDMAToken", "the token names a host other than the request's")
+            raise S3Error("InvalidRDMAToken", "the token names a host other than the request's")
         yield _Window(self, window)
 
     async def aclose(self) -> None:
@@ -93,7 +93,7 @@ class RcMover:
 
 @dataclass(frozen=True, slots=True)
 class _Window:
-    mover: RcMover
+    initiator: RcInitiator
     token: RcToken
 
     @property
@@ -102,8 +102,10 @@ class _Window:
 
     async def read(self, offset: int, count: int) -> bytes:
         address, rkey = self.token.address + offset, self.token.rkey
-        return await self.mover.with_link(self.token, lambda link: link.read(address, rkey, count))
+        return await self.initiator.with_link(
+            self.token, lambda link: link.read(address, rkey, count)
+        )
 
     async def write(self, offset: int, data: bytes) -> None:
         address, rkey = self.token.address + offset, self.token.rkey
-        await self.mover.with_link(self.token, lambda link: link.write(address, rkey, data))
+        await self.initiator.with_link(self.token, lambda link: link.write(address, rkey, data))

@@ -3,7 +3,7 @@
 import socket
 from collections.abc import Sequence
 
-from s3rdma._rdma_settings import Network
+from s3rdma.config.rdma import Network
 from s3rdma.rdma.addresses import Address, family_of
 
 

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 from s3rdma.rdma.schemes import CUOBJECT
 from s3rdma.rdma.tokens import ShmToken
-from s3rdma.server.refusal import Refusal
+from s3rdma.server.errors import S3Error
 
 
 @dataclass(frozen=True, slots=True)
@@ -28,7 +28,7 @@ class _Window:
             raise OSError("the memfd was cut short")
 
 
-class ShmMover:
+class ShmInitiator:
     scheme = CUOBJECT
 
     @asynccontextmanager
@@ -39,7 +39,7 @@ class ShmMover:
             window = _open_memfd(ShmToken.decode(token))
         except (ValueError, OSError):
             # One answer for every cause, so that nobody can learn here what a process has open.
-            raise Refusal("InvalidRDMAToken", "the token names no live s3rdma memfd") from None
+            raise S3Error("InvalidRDMAToken", "the token names no live s3rdma memfd") from None
         try:
             yield window
         finally:

@@ -11,7 +11,7 @@ from collections.abc import Generator, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Self
 
-from s3rdma.server.refusal import Refusal
+from s3rdma.server.errors import S3Error
 from s3rdma.server.store import blobs
 from s3rdma.server.store.blobs import Blob, BlobWriter, Changes
 from s3rdma.server.store.kv import KeyValueStore, past
@@ -78,19 +78,19 @@ class ObjectStore:
 
     def check_bucket(self, bucket: str) -> None:
         if self._kv.get(_bucket_key(bucket)) is None:
-            raise Refusal("NoSuchBucket", "the bucket does not exist")
+            raise S3Error("NoSuchBucket", "the bucket does not exist")
 
     def create_bucket(self, bucket: str) -> None:
         """As in S3's us-east-1, creating one's own bucket again changes nothing."""
         if not _BUCKET_NAME.fullmatch(bucket) or ".." in bucket:
-            raise Refusal("InvalidBucketName", "use 3 to 63 lower-case letters, digits, . and -")
+            raise S3Error("InvalidBucketName", "use 3 to 63 lower-case letters, digits, . and -")
         if self._kv.get(_bucket_key(bucket)) is None:
             self._kv.write({_bucket_key(bucket): Record().encode()})
 
     def delete_bucket(self, bucket: str) -> None:
         self.check_bucket(bucket)
         if next(self._kv.scan(_object_key(bucket, "")), None):
-            raise Refusal("BucketNotEmpty", "the bucket still holds objects")
+            raise S3Error("BucketNotEmpty", "the bucket still holds objects")
         for key, upload_id, _ in list(self.uploads(bucket, "")):
             self.abort_upload(bucket, key, upload_id)
         self._kv.write({_bucket_key(bucket): None})
@@ -137,7 +137,7 @@ class ObjectStore:
         self.check_bucket(bucket)
         found = _UPLOAD_ID.fullmatch(upload_id) and self._load(_upload_key(bucket, key, upload_id))
         if not found:
-            raise Refusal("NoSuchUpload", "the upload does not exist, or has ended")
+            raise S3Error("NoSuchUpload", "the upload does not exist, or has ended")
         return found
 
     def uploads(

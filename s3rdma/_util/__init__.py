@@ -1,0 +1,1 @@
+"""Helpers that know nothing of S3's requests or of RDMA."""

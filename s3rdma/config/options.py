@@ -1,0 +1,94 @@
+"""A client's options, checked once. `Client` documents them."""
+
+import os
+import ssl
+from dataclasses import dataclass
+from typing import Literal, Protocol, get_args, runtime_checkable
+
+import httpx
+
+from s3rdma._util.validation import check_choice, check_integer, check_text
+from s3rdma.config.rdma import RdmaSettings
+from s3rdma.errors import InvalidArgumentError, InvalidTypeError
+from s3rdma_signing import Credentials
+
+RdmaMode = Literal["auto", "dc", "rc", "shm", "off"]
+ChecksumName = Literal["crc32c", "crc32", "crc64nvme", "sha256"]
+AddressingStyle = Literal["auto", "path", "virtual"]
+Verify = bool | str | os.PathLike[str] | ssl.SSLContext
+
+MIN_PART_SIZE = 5 << 20
+MAX_PART_SIZE = 5 << 30
+MAX_PARTS = 10_000
+
+_RANGES = {
+    "rdma_threshold": (0, None),
+    "part_size": (MIN_PART_SIZE, MAX_PART_SIZE),
+    "max_concurrency": (1, None),
+    "max_attempts": (1, None),
+}
+
+
+@runtime_checkable
+class BotoCredentials(Protocol):
+    """What `boto3.Session().get_credentials()` returns."""
+
+    def get_frozen_credentials(self) -> object: ...
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class Options:
+    endpoint_url: str | None
+    region: str | None
+    profile: str | None
+    credentials: Credentials | BotoCredentials | None
+    anonymous: bool
+    addressing_style: AddressingStyle | None
+    verify: Verify | None
+    rdma: RdmaMode
+    rdma_settings: RdmaSettings | None
+    require_rdma: bool
+    rdma_threshold: int
+    part_size: int
+    max_concurrency: int
+    memory_limit: int
+    checksum: ChecksumName | None
+    max_attempts: int
+    connect_timeout: float | None
+    read_timeout: float | None
+    transport: httpx.AsyncBaseTransport | None
+
+    def __post_init__(self) -> None:
+        for name in ("endpoint_url", "region", "profile"):
+            if getattr(self, name) is not None:
+                check_text(name, getattr(self, name))
+        check_choice("addressing_style", self.addressing_style, (*get_args(AddressingStyle), None))
+        check_choice("rdma", self.rdma, get_args(RdmaMode))
+        check_choice("checksum", self.checksum, (*get_args(ChecksumName), None))
+        for name, (least, most) in _RANGES.items():
+            # Kept as an int: NumPy's integers would overflow, and find their way into results.
+            object.__setattr__(self, name, check_integer(name, getattr(self, name), least, most))
+        name = "memory_limit, which must hold a part,"
+        limit = check_integer(name, self.memory_limit, self.part_size)
+        object.__setattr__(self, "memory_limit", limit)
+        _check_seconds("connect_timeout", self.connect_timeout)
+        _check_seconds("read_timeout", self.read_timeout)
+        if not isinstance(self.credentials, Credentials | BotoCredentials | None):
+            raise InvalidTypeError(
+                "credentials must be s3rdma.Credentials(access_key, secret_key), or botocore's"
+            )
+        if not isinstance(self.rdma_settings, RdmaSettings | None):
+            raise InvalidTypeError("rdma_settings must be an s3rdma.RdmaSettings")
+        if not isinstance(self.transport, httpx.AsyncBaseTransport | None):
+            raise InvalidTypeError("transport must be an httpx.AsyncBaseTransport")
+        if not isinstance(self.verify, bool | str | os.PathLike | ssl.SSLContext | None):
+            raise InvalidTypeError("verify must be a bool, a CA bundle's path or an SSLContext")
+        if self.anonymous and self.credentials is not None:
+            raise InvalidArgumentError("pass credentials or anonymous=True, not both")
+        if self.require_rdma and self.rdma == "off":
+            raise InvalidArgumentError("require_rdma=True cannot hold with rdma='off'; drop one")
+
+
+def _check_seconds(name: str, value: object) -> None:
+    if value is not None and not (isinstance(value, int | float) and 0 < value < float("inf")):
+        raise InvalidArgumentError(f"{name} must be seconds above 0, or None, not {value!r}")

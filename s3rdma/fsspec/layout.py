@@ -1,0 +1,129 @@
+"""What fsspec's arguments to a bulk copy mean, as a plan."""
+
+import os
+from collections.abc import Iterable
+from glob import has_magic
+from typing import TypeVar
+
+from fsspec.implementations.local import LocalFileSystem, make_path_posix
+from fsspec.utils import stringify_path
+
+from s3rdma.errors import InvalidArgumentError
+from s3rdma.fsspec.patterns import fixed_folder
+from s3rdma.trees.entries import Entry, by_name
+from s3rdma.trees.plan import Plan, Step, collisions, overlaps, refuse, relocate
+
+T = TypeVar("T")
+Paths = str | list[str]
+
+
+def as_paths(paths: object) -> Paths:
+    if isinstance(paths, list | tuple):
+        return [stringify_path(path) for path in paths]
+    return str(stringify_path(paths))
+
+
+def as_list(paths: Paths) -> list[str]:
+    return [paths] if isinstance(paths, str) else paths
+
+
+def check_depth(maxdepth: int | None) -> None:
+    if maxdepth is not None and maxdepth < 1:
+        raise InvalidArgumentError("maxdepth must be at least 1")
+
+
+def in_pairs(sources: list[T], targets: list[str]) -> list[tuple[T, str]]:
+    if len(sources) != len(targets):
+        raise InvalidArgumentError(f"{len(sources)} sources cannot go to {len(targets)} targets")
+    return list(zip(sources, targets, strict=True))
+
+
+def lay_out(
+    source: Paths,
+    found: list[Entry],
+    target: Paths,
+    *,
+    whole_trees: bool,
+    into_directory: bool,
+    moving: bool = False,
+) -> Plan:
+    """fsspec's rules, which are much like `cp`'s. `found` is what `source` expands to."""
+    wanted = [entry for entry in found if entry.is_file or whole_trees or isinstance(source, list)]
+    if not wanted:
+        return []
+    if isinstance(target, list):
+        pairs = in_pairs(list(by_name(wanted).values()), target)
+        return [step for i, place in pairs for step in lay_out_pair(i.name, [i], place)]
+    if isinstance(source, list):
+        return [Step(entry, _inside(target, entry.name)) for entry in wanted]
+    names = by_name(found)
+    top = min(names)
+    if has_magic(source) and top != source.rstrip("/"):
+        folder = fixed_folder(source)
+        # fsspec's test suite has a lone directory that a pattern picks by name give up that name.
+        picks_by_name = source.rstrip("/").rpartition("/")[2].strip("*")
+        is_lone = not names[top].is_file and all(f"{n}/".startswith(f"{top}/") for n in names)
+        if picks_by_name and is_lone and not moving:
+            folder = top
+    elif into_directory and not source.endswith("/"):
+        folder = top.rpartition("/")[0] or top.partition("/")[0]
+    else:
+        folder = top
+    return relocate(wanted, folder, target)
+
+
+def lay_out_pair(source: str, found: list[Entry], target: str, whole_trees: bool = True) -> Plan:
+    """One of two lists' pairs. `source` becomes `target`, but a file goes inside a `target/`."""
+    name = source.rstrip("/")
+    steps = relocate((entry for entry in found if entry.is_file or whole_trees), name, target)
+    inside = _inside(target, name) if target.endswith("/") else target
+    return [Step(e, inside if e.is_file and e.name == name else path) for e, path in steps]
+
+
+def joined(plans: Iterable[Plan]) -> Plan:
+    """Lists may name both a directory and what is in it."""
+    steps = (step for plan in plans for step in plan)
+    return list({(s.source.name, s.source.key, s.target): s for s in steps}.values())
+
+
+def _inside(folder: str, name: str) -> str:
+    return f"{folder.rstrip('/')}/{name.rpartition('/')[2]}"
+
+
+def local_sources(source: Paths, recursive: bool, maxdepth: int | None) -> list[Entry]:
+    local = LocalFileSystem()
+    paths = local.expand_path(source, recursive=recursive, maxdepth=maxdepth)
+    if isinstance(source, str) and source.endswith("/") and has_magic(source):
+        folders = tuple(f"{folder}/" for folder in local.glob(source, maxdepth=maxdepth))
+        paths = [path for path in paths if f"{path}/".startswith(folders)]
+    return [_local_entry(path) for path in paths]
+
+
+def local_pairs(
+    sources: list[str], targets: list[str], recursive: bool, maxdepth: int | None
+) -> Plan:
+    plans = []
+    for source, target in in_pairs([local_path(source) for source in sources], targets):
+        is_tree = recursive and os.path.isdir(source)
+        paths = LocalFileSystem().find(source, maxdepth) if is_tree else [source]
+        plans.append(lay_out_pair(source, [_local_entry(path) for path in paths], target))
+    return joined(plans)
+
+
+def _local_entry(path: str) -> Entry:
+    return Entry(path, not os.path.isdir(path))
+
+
+def local_path(path: str) -> str:
+    """Absolute, and with its trailing slash if it has one."""
+    return str(make_path_posix(path))
+
+
+def object_copies(plan: Plan) -> list[tuple[str, str]]:
+    """The objects to copy, markers included, less those that are in place already."""
+    # A marker has no place at the top of a bucket.
+    plan = [s for s in joined([plan]) if s.source.key and (s.source.is_file or "/" in s.target)]
+    refuse(collisions(plan))
+    plan = [step for step in plan if step.source.key != step.target_key]
+    refuse(overlaps(plan))
+    return [(str(step.source.key), step.target_key) for step in plan]

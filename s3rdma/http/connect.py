@@ -1,0 +1,75 @@
+"""Opening connections."""
+
+import asyncio
+import socket
+import ssl
+from typing import Any
+
+import httpx
+
+from s3rdma.http.base import Origin
+from s3rdma.http.connection import Connection
+from s3rdma.http.tls import TlsConnection
+
+
+async def connect(origin: Origin, tls: ssl.SSLContext | None, timeout: float | None) -> Connection:
+    """Connect to the first of the host's addresses that answers."""
+    try:
+        async with asyncio.timeout(timeout):
+            addresses = await _resolve(origin)
+        *earlier, last = addresses
+        # An address that swallows packets must leave time for the others.
+        share = timeout and timeout / min(len(addresses), 3)
+        for family, address in earlier[:7]:
+            try:
+                sock = await _connect(family, address, share)
+                break
+            except OSError:
+                continue
+        else:
+            sock = await _connect(*last, share)
+        async with asyncio.timeout(timeout):
+            return await _open_connection(sock, tls, origin.host)
+    except TimeoutError as error:
+        raise httpx.ConnectTimeout("timed out while connecting") from error
+    except OSError as error:
+        raise httpx.ConnectError(str(error) or type(error).__name__) from error
+
+
+async def _open_connection(
+    sock: socket.socket, tls: ssl.SSLContext | None, host: str
+) -> Connection:
+    connection = Connection(sock) if tls is None else TlsConnection(sock, tls, host)
+    # From here on the socket is asyncio's, which closes it on any failure.
+    await asyncio.get_running_loop().create_connection(lambda: connection, sock=sock)
+    if isinstance(connection, TlsConnection):
+        try:
+            await connection.handshake()
+        except BaseException:
+            connection.abort()
+            raise
+    return connection
+
+
+async def _resolve(origin: Origin) -> list[tuple[int, Any]]:
+    family = socket.AF_INET6 if ":" in origin.host else socket.AF_INET
+    try:
+        socket.inet_pton(family, origin.host)
+    except OSError:
+        loop = asyncio.get_running_loop()
+        found = await loop.getaddrinfo(origin.host, origin.port, type=socket.SOCK_STREAM)
+        return [(entry[0], entry[4]) for entry in found]
+    return [(family, (origin.host, origin.port))]
+
+
+async def _connect(family: int, address: Any, timeout: float | None) -> socket.socket:
+    sock = socket.socket(family, socket.SOCK_STREAM)
+    try:
+        sock.setblocking(False)
+        sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        async with asyncio.timeout(timeout):
+            await asyncio.get_running_loop().sock_connect(sock, address)
+    except BaseException:
+        sock.close()
+        raise
+    return sock

@@ -1,0 +1,1 @@
+"""The memory that transfers use: blocks, their pool and budget, and the caller's buffers."""

@@ -1,0 +1,1 @@
+"""S3's operations that move no object's bytes."""

@@ -1,0 +1,1 @@
+"""Reads, as ranges of one version."""

@@ -1,0 +1,154 @@
+"""The client's I/O for the negotiation procedures."""
+
+import asyncio
+from collections import defaultdict
+from collections.abc import Awaitable, Callable, Mapping
+from contextlib import AbstractAsyncContextManager, nullcontext, suppress
+
+import httpx
+
+from s3rdma._util.concurrency import (
+    Limiter,
+    Runtime,
+    SingleFlight,
+    Work,
+    wait_shielded,
+)
+from s3rdma.errors import S3RdmaError, TransportError
+from s3rdma.http.base import Reply
+from s3rdma.memory.block import Window
+from s3rdma.memory.buffers import Buffer, PooledBuffer
+from s3rdma.memory.manager import MemoryManager
+from s3rdma.negotiation import procedures
+from s3rdma.negotiation.interfaces import Probe
+from s3rdma.negotiation.policy import Job, Policy
+from s3rdma.negotiation.verdicts import Action, Answer, Operation, Verdict
+from s3rdma.rdma.provider import Access
+from s3rdma.s3.request import Request
+from s3rdma.s3.responses import MAX_ERROR_BYTES, Response, read_body
+from s3rdma.s3.session import Session
+
+# Sees a GET's 2xx reply, takes its body if that is the data, and says how much the window holds.
+OnReply = Callable[[Reply, Verdict], Awaitable[int]]
+
+
+class ClientDriver:
+    runtime = Runtime()
+
+    def __init__(self, session: Session, policy: Policy, memory: MemoryManager, width: int) -> None:
+        self.session = session
+        self.policy = policy
+        self.memory = memory
+        self.windows = Limiter(width)
+        self._probes: defaultdict[str, SingleFlight[Exception | None]] = defaultdict(SingleFlight)
+
+    async def aclose(self) -> None:
+        for probe in list(self._probes.values()):
+            await probe.cancel()
+
+    def admit(self, buffer: Buffer) -> AbstractAsyncContextManager[None]:
+        """Bounds the proposals under way. A pooled buffer is within the memory budget already."""
+        return nullcontext() if isinstance(buffer, PooledBuffer) else self.windows
+
+    async def call(self, request: Request, root: str | None = None) -> Response:
+        request.urgent = True  # Others wait for these, and so may a cancellation.
+        return await self.session.call(request, root)
+
+    def proposal(self, job: Job, request: Request, buffer: Buffer) -> "ClientProposal":
+        request.urgent = True
+        return ClientProposal(self, job, request, buffer)
+
+    async def probe_once(self, bucket: str, probe: Probe) -> Exception | None:
+        return await self._probes[bucket].join(probe)
+
+
+class ClientProposal:
+    def __init__(
+        self,
+        driver: ClientDriver,
+        job: Job,
+        request: Request,
+        buffer: Buffer,
+        on_reply: OnReply | None = None,
+    ) -> None:
+        self.job = job
+        self.headers: Mapping[str, str] = request.headers
+        self.answer = Answer(0)
+        self.error: S3RdmaError | None = None
+        self._driver = driver
+        self._request = request
+        self._buffer = buffer
+        self._on_reply = on_reply
+        self._written = 0
+
+    async def send(self) -> None:
+        size = self.job.size
+        self.answer, self.error, self._written = Answer(0), None, 0
+        if window := self._buffer.window(size):
+            await self._send_token(window)
+            return
+        reading = self.job.operation is Operation.GET
+        access = Access.WRITE if reading else Access.READ
+        with await self._driver.memory.take(size, access) as staging:
+            if not reading:
+                await self._buffer.copy_to(staging.view(size))
+            await self._send_token(staging.window(size))
+            if self._written:
+                await self._buffer.copy_from(staging.view(self._written))
+
+    async def back_off(self) -> bool:
+        assert self.error is not None
+        with suppress(S3RdmaError):
+            await self._driver.session.back_off(self._request, self.error)
+            return True
+        return False
+
+    def raise_if_failed(self, verdict: Verdict) -> None:
+        if verdict.action is Action.RAISE:
+            assert self.error is not None
+            raise self.error
+
+    async def _send_token(self, window: Window) -> None:
+        request = self._request.without_body()
+        try:
+            policy = self._driver.policy
+            request.headers = policy.proposal_headers(self.job, window.token, self.headers)
+            sending = self._driver.session.exchange(request, self._take, once=True)
+            is_put = self.job.operation is Operation.PUT
+            await (_wait_for_reply(sending, request) if is_put else sending)
+        except S3RdmaError as error:
+            self.error = error
+            if not self.answer.status:
+                if not error.status and not isinstance(error, TransportError):
+                    raise  # No credentials, say: it would fail over HTTP alike.
+                self.answer = Answer.of(error)
+        finally:
+            window.close(settled=not request.sent or self.answer.settled)
+            self._request.in_doubt = request.in_doubt
+
+    async def _take(self, reply: Reply) -> None:
+        self.answer = Answer(reply.status, reply.headers)
+        verdict = self._driver.policy.judge(self.job, self.answer)
+        if self._on_reply is not None:
+            self._written = await self._on_reply(reply, verdict)
+        if verdict.action is not Action.USE_BODY:
+            with suppress(httpx.TransportError):  # Read only so as to keep the connection.
+                await read_body(reply, MAX_ERROR_BYTES)
+
+
+async def _wait_for_reply(sending: Work[None], request: Request) -> None:
+    """Once a token is out, a cancellation waits a little: the answer may call for a repair, and
+    revoking the window under a server that is reading it could leave a short object."""
+    task = asyncio.create_task(sending)
+    try:
+        await asyncio.wait([task])
+    except asyncio.CancelledError:
+        timer = task.get_loop().call_later(procedures.REPLY_GRACE_SECONDS, task.cancel)
+        if not request.sent:
+            task.cancel()
+        try:
+            await wait_shielded([task])
+        finally:
+            timer.cancel()
+        raise
+    task.result()

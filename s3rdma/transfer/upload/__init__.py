@@ -1,0 +1,1 @@
+"""Writes, as one request or as parts."""

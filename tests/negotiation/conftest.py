@@ -1,0 +1,1 @@
+from tests.faults.rig import faulty_server, rig  # noqa: F401
