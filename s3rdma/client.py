@@ -88,7 +88,7 @@ class Client:
         rdma_settings: RdmaSettings | None = None,
         require_rdma: bool = False,
         rdma_threshold: int = 1 << 20,
-        part_size: int = 8 << 20,
+        part_size: int | None = None,
         max_concurrency: int = 16,
         memory_limit: int = 512 << 20,
         checksum: ChecksumName | None = "crc32c",
@@ -253,7 +253,7 @@ class Client:
             return RangeReader(context, bucket, key, offset, length, version_id, merged, counters)
 
         return await to_memory.read_ranges(
-            new_reader, check_ranges(ranges), context.options.part_size
+            new_reader, check_ranges(ranges), context.options.base_part_size
         )
 
     @asynccontextmanager

@@ -71,11 +71,15 @@ class TransferResult(Paths):
 
     `rdma_bytes` went out of band through `provider`, which is None if none did. With
     `http_bytes` they add up to `size`. `fallbacks` counts requests by reason.
+
+    `verified` says that a checksum which covers all these bytes was checked: by the client on a
+    read, and by the server on a write.
     """
 
     size: int
     etag: str | None = None
     version_id: str | None = None
+    verified: bool = False
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)

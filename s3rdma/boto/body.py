@@ -14,7 +14,6 @@ from s3rdma.boto.driver import BotoDriver, BotoProposal
 from s3rdma.boto.runtime import resolve
 from s3rdma.boto.state import HookState
 from s3rdma.errors import IntegrityError, PreconditionError
-from s3rdma.memory.block import Window
 from s3rdma.memory.buffers import PooledBuffer
 from s3rdma.models import Fallback
 from s3rdma.negotiation import procedures
@@ -47,7 +46,7 @@ class RangeRequest:
         obstacle: RegistrationError | None = None,
     ) -> None:
         self.job = Job(Operation.GET, call.bucket, call.key, size, obstacle)
-        self.proposal = BotoProposal(state, call, self.job, self._open, self._headers_for)
+        self.proposal = BotoProposal(state, call, self.job, self._new_buffer, self._headers_for)
         self.buffer: PooledBuffer | None = None
         self._state, self._call, self._amend = state, call, amend
 
@@ -69,10 +68,10 @@ class RangeRequest:
             self.buffer.release()
             self.buffer = None
 
-    async def _open(self) -> Window:
+    async def _new_buffer(self) -> PooledBuffer:
         self.release()
         self.buffer = self._state.take(self.job.size, Access.WRITE)
-        return self.buffer.window(self.job.size)
+        return self.buffer
 
     def _headers_for(self, request: Any) -> dict[str, str]:
         headers = lower_case(request.headers)

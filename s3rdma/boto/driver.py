@@ -19,8 +19,7 @@ from s3rdma.boto.call import (
 )
 from s3rdma.boto.state import HookState, Probes
 from s3rdma.errors import S3RdmaError, TransportError
-from s3rdma.memory.block import Window
-from s3rdma.memory.buffers import PooledBuffer
+from s3rdma.memory.buffers import Buffer, PooledBuffer, open_window
 from s3rdma.negotiation import procedures
 from s3rdma.negotiation.interfaces import Probe
 from s3rdma.negotiation.policy import Job
@@ -93,10 +92,10 @@ class BotoDriver:
         return await self.origin.present(replace(error.__cause__.attempt, result=None))
 
     def proposal(self, job: Job, request: Request, buffer: PooledBuffer) -> "BotoProposal":
-        async def open_window() -> Window:
-            return buffer.window(job.size)
+        async def load() -> PooledBuffer:
+            return buffer
 
-        return BotoProposal(self.state, self._derive(request), job, open_window)
+        return BotoProposal(self.state, self._derive(request), job, load)
 
     async def probe_once(self, bucket: str, probe: Probe) -> Exception | None:
         probes = self.state.probes.setdefault(bucket, Probes(self.runtime.semaphore(1)))
@@ -125,7 +124,7 @@ class BotoDriver:
 class BotoProposal:
     """`attempt` is the last request that carried a token, if any did.
 
-    `open_window` fills the window if it is for an upload. `headers_for` gives the headers to
+    `load` gives the buffer, filled if it is for an upload. `headers_for` gives the headers to
     propose with, once hooks have had their say. Both may raise `RegistrationError`.
     """
 
@@ -134,14 +133,14 @@ class BotoProposal:
         state: HookState,
         call: Call,
         job: Job,
-        open_window: Callable[[], Awaitable[Window]],
+        load: Callable[[], Awaitable[Buffer]],
         headers_for: Callable[[Any], dict[str, str]] | None = None,
     ) -> None:
         self.job = job
         self.attempt = Attempt(None)
         self.in_doubt = False  # A request that got no answer may have taken effect all the same.
         self._policy, self._call = state.policy, call
-        self._open_window = open_window
+        self._load = load
         self._headers_for = headers_for or (lambda request: lower_case(request.headers))
 
     @property
@@ -157,7 +156,9 @@ class BotoProposal:
         return self.attempt.error
 
     async def send(self) -> None:
-        call, window = self._call, await self._open_window()
+        call = self._call
+        window = await open_window(await self._load(), self.job.size, call.runtime)
+        assert window is not None
         attempt: Attempt | None = None
         try:
             self.attempt = attempt = await call.sign(partial(self._add_token, window.token))

@@ -11,8 +11,7 @@ from botocore.utils import determine_content_length
 
 from s3rdma.boto.call import Call, lower_case, trailer_of, unchunked
 from s3rdma.boto.state import MIB, HookState
-from s3rdma.memory.block import Window, borrow
-from s3rdma.memory.buffers import PooledBuffer
+from s3rdma.memory.buffers import Buffer, PooledBuffer, UserBuffer
 from s3rdma.models import Fallback
 from s3rdma.rdma.provider import Access, RegistrationError
 from s3rdma.s3.headers import parse_count
@@ -24,7 +23,7 @@ _PLAIN_FILES = (io.BytesIO, io.BufferedReader, io.BufferedRandom, io.FileIO)
 
 
 class Payload:
-    """`size` is 0 unless `is_sized`. Until `open`, the body is as botocore left it."""
+    """`size` is 0 unless `is_sized`. Until `load`, the body is as botocore left it."""
 
     def __init__(self, state: HookState, call: Call) -> None:
         self._state = state
@@ -64,18 +63,18 @@ class Payload:
             return "the call frames its own body"
         return None
 
-    async def open(self) -> Window:
+    async def load(self) -> Buffer:
         self.rewind()
         self.release()
         provider = self._state.provider
         assert provider is not None
         if provider.registers_any_memory and type(self._source) in (bytes, bytearray, io.BytesIO):
             await self._load(self._view_in_place)
-            return borrow(provider, self.view, Access.READ)
+            return UserBuffer(self._state.pool, self.view, Access.READ)
         self._buffer = self._state.take(self.size, Access.READ)
         self.view = self._buffer.view(self.size)
         await self._load(self._copy)
-        return self._buffer.window(self.size)
+        return self._buffer
 
     def headers_for(self, request: Any) -> dict[str, str]:
         if request.data is not self._body:

@@ -33,7 +33,7 @@ class Put:
         )
         operation, held_back = Operation(call.operation), self._obstacle(obstacle)
         self._job = Job(operation, call.bucket, call.key, payload.size, held_back)
-        self._proposal = BotoProposal(state, call, self._job, payload.open, payload.headers_for)
+        self._proposal = BotoProposal(state, call, self._job, payload.load, payload.headers_for)
         self._rewritten: Result | None = None
 
     async def run(self) -> Result:

@@ -20,6 +20,7 @@ Verify = bool | str | os.PathLike[str] | ssl.SSLContext
 MIN_PART_SIZE = 5 << 20
 MAX_PART_SIZE = 5 << 30
 MAX_PARTS = 10_000
+DEFAULT_PART_SIZE = 8 << 20
 
 _RANGES = {
     "rdma_threshold": (0, None),
@@ -27,6 +28,7 @@ _RANGES = {
     "max_concurrency": (1, None),
     "max_attempts": (1, None),
 }
+_OPTIONAL = ("part_size",)
 
 
 @runtime_checkable
@@ -49,7 +51,7 @@ class Options:
     rdma_settings: RdmaSettings | None
     require_rdma: bool
     rdma_threshold: int
-    part_size: int
+    part_size: int | None
     max_concurrency: int
     memory_limit: int
     checksum: ChecksumName | None
@@ -57,6 +59,11 @@ class Options:
     connect_timeout: float | None
     read_timeout: float | None
     transport: httpx.AsyncBaseTransport | None
+
+    @property
+    def base_part_size(self) -> int:
+        """The size of a range or a part where nothing speaks for another."""
+        return self.part_size or DEFAULT_PART_SIZE
 
     def __post_init__(self) -> None:
         for name in ("endpoint_url", "region", "profile"):
@@ -66,10 +73,12 @@ class Options:
         check_choice("rdma", self.rdma, get_args(RdmaMode))
         check_choice("checksum", self.checksum, (*get_args(ChecksumName), None))
         for name, (least, most) in _RANGES.items():
+            if getattr(self, name) is None and name in _OPTIONAL:
+                continue
             # Kept as an int: NumPy's integers would overflow, and find their way into results.
             object.__setattr__(self, name, check_integer(name, getattr(self, name), least, most))
         name = "memory_limit, which must hold a part,"
-        limit = check_integer(name, self.memory_limit, self.part_size)
+        limit = check_integer(name, self.memory_limit, self.base_part_size)
         object.__setattr__(self, "memory_limit", limit)
         _check_seconds("connect_timeout", self.connect_timeout)
         _check_seconds("read_timeout", self.read_timeout)

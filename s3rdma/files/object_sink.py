@@ -71,7 +71,7 @@ class ObjectSink(Sink):
             await self._abort_upload()
 
     def _buffer_limit(self) -> int:
-        return stream_part_size(self._pieces + 1, self._context.options.part_size)
+        return stream_part_size(self._pieces + 1, self._context.options.base_part_size)
 
     async def _take(self, view: memoryview, *, immutable: bool) -> None:
         start = 0

@@ -9,6 +9,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Protocol, Self
 
+from s3rdma._util.concurrency import Runtime
 from s3rdma.errors import RdmaUnavailableError
 from s3rdma.memory.block import Block, Window, borrow
 from s3rdma.memory.pool import BlockPool
@@ -131,6 +132,11 @@ class UserBuffer(HostBuffer):
                 "a request on this allocation was interrupted, and the server may still write to "
                 "it; leave its `async with` block and allocate again"
             )
+
+
+async def open_window(buffer: Buffer, nbytes: int, runtime: Runtime) -> Window | None:
+    """The one way in which a driver opens a window."""
+    return buffer.window(nbytes)
 
 
 async def _copy(source: memoryview, target: memoryview) -> None:

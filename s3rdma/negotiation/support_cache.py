@@ -27,6 +27,7 @@ class _Streak:
 class SupportCache:
     def __init__(self, clock: Callable[[], float] = time.monotonic) -> None:
         self.is_noobaa = False
+        self.max_window: int | None = None  # The server's cap on one transfer, once it has refused.
         self.rejected_checksums: set[str] = set()
         self._clock = clock
         self._proven_until: dict[str, float] = {}

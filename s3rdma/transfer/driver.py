@@ -17,7 +17,7 @@ from s3rdma._util.concurrency import (
 from s3rdma.errors import S3RdmaError, TransportError
 from s3rdma.http.base import Reply
 from s3rdma.memory.block import Window
-from s3rdma.memory.buffers import Buffer, PooledBuffer
+from s3rdma.memory.buffers import Buffer, PooledBuffer, open_window
 from s3rdma.memory.manager import MemoryManager
 from s3rdma.negotiation import procedures
 from s3rdma.negotiation.interfaces import Probe
@@ -54,6 +54,12 @@ class ClientDriver:
         request.urgent = True  # Others wait for these, and so may a cancellation.
         return await self.session.call(request, root)
 
+    async def prepare(
+        self, request: Request, buffer: Buffer, size: int, on_reply: OnReply | None = None
+    ) -> "ClientProposal":
+        job = Job(Operation(request.operation), request.bucket or "", request.key or "", size)
+        return ClientProposal(self, job, request, buffer, on_reply)
+
     def proposal(self, job: Job, request: Request, buffer: Buffer) -> "ClientProposal":
         request.urgent = True
         return ClientProposal(self, job, request, buffer)
@@ -82,9 +88,9 @@ class ClientProposal:
         self._written = 0
 
     async def send(self) -> None:
-        size = self.job.size
+        size, runtime = self.job.size, self._driver.runtime
         self.answer, self.error, self._written = Answer(0), None, 0
-        if window := self._buffer.window(size):
+        if window := await open_window(self._buffer, size, runtime):
             await self._send_token(window)
             return
         reading = self.job.operation is Operation.GET
@@ -92,7 +98,9 @@ class ClientProposal:
         with await self._driver.memory.take(size, access) as staging:
             if not reading:
                 await self._buffer.copy_to(staging.view(size))
-            await self._send_token(staging.window(size))
+            window = await open_window(staging, size, runtime)
+            assert window is not None
+            await self._send_token(window)
             if self._written:
                 await self._buffer.copy_from(staging.view(self._written))
 

@@ -22,14 +22,12 @@ from s3rdma.http.base import Reply
 from s3rdma.memory.buffers import HostBuffer
 from s3rdma.models import Fallback, TransferResult
 from s3rdma.negotiation import procedures
-from s3rdma.negotiation.policy import Job
-from s3rdma.negotiation.verdicts import Action, Operation, Verdict
+from s3rdma.negotiation.verdicts import Action, Verdict
 from s3rdma.s3.headers import parse_count
 from s3rdma.s3.operations import objects
 from s3rdma.s3.request import Request
 from s3rdma.s3.version_pin import SizeUnknownError, VersionPin, changed
 from s3rdma.transfer.context import TransferContext
-from s3rdma.transfer.driver import ClientProposal
 
 # A server that ignores Range sends everything before each range again.
 _MAX_SKIPPED_BYTES = 64 << 20
@@ -78,10 +76,10 @@ class RangeReader:
         self._counters = counters
 
     def first_stop(self) -> int:
-        return min(self.stop, self.start + min(self.context.options.part_size, self.capacity))
+        return min(self.stop, self.start + min(self.context.options.base_part_size, self.capacity))
 
     def ranges_from(self, start: int, parts: int = 1) -> Iterator[tuple[int, int]]:
-        step = parts * self.context.options.part_size
+        step = parts * self.context.options.base_part_size
         return ((at, min(at + step, self.stop)) for at in range(start, self.stop, step))
 
     def long_ranges_from(self, start: int) -> Iterator[tuple[int, int]]:
@@ -93,7 +91,7 @@ class RangeReader:
         options = self.context.options
         if self.context.provider or (self._first_had_claim and self.whole_claim is None):
             return self.ranges_from(start)
-        parts = math.ceil((self.stop - start) / (options.part_size * options.max_concurrency))
+        parts = math.ceil((self.stop - start) / (options.base_part_size * options.max_concurrency))
         return self.ranges_from(start, min(parts, _MAX_PARTS_IN_A_RANGE))
 
     def result(self) -> TransferResult:
@@ -136,7 +134,7 @@ class RangeReader:
     def _size(self) -> int:
         size = min(self.stop - self.start, self.capacity)
         # Until the first reply, one part is all that is known to be asked for.
-        return self.context.options.part_size if size > _NO_LIMIT // 2 else size
+        return self.context.options.base_part_size if size > _NO_LIMIT // 2 else size
 
     def _is_eligible(self) -> bool:
         return self.context.policy.is_eligible(self._size())
@@ -162,9 +160,10 @@ class RangeReader:
 
     async def _propose(self, piece: _Range) -> Fallback | None:
         driver = self.context.driver
-        job = Job(Operation.GET, self._bucket, self._key, piece.stop - piece.start)
         on_reply = partial(self._take_proposal_reply, piece)
-        proposal = ClientProposal(driver, job, piece.request, piece.buffer, on_reply)
+        proposal = await driver.prepare(
+            piece.request, piece.buffer, piece.stop - piece.start, on_reply
+        )
 
         async def accept(verdict: Verdict) -> Verdict:
             if proposal.error is not None:  # The reply's head was good, but not the rest.

@@ -100,7 +100,7 @@ class ObjectStream:
 @asynccontextmanager
 async def open_stream(reader: RangeReader) -> AsyncIterator[ObjectStream]:
     """The first chunk is read at once, so that a missing object is an error on entry."""
-    first = NewBytes(reader, reader.context.options.part_size)
+    first = NewBytes(reader, reader.context.options.base_part_size)
     await reader.read(reader.start, reader.first_stop(), first)
     stream = ObjectStream(reader, first.value())
     del first

@@ -81,10 +81,10 @@ class Upload:
 
     async def _put_sized(self, source: SizedSource) -> TransferResult:
         options = self._context.options
-        if source.size <= options.part_size:
+        if source.size <= options.base_part_size:
             async with source.load(0, source.size) as buffer:
                 return await self._put_whole(buffer, source.size)
-        step = part_size_for(source.size, options.part_size)
+        step = part_size_for(source.size, options.base_part_size)
 
         async def send(number: int) -> None:
             start, stop = (number - 1) * step, min(number * step, source.size)
@@ -120,7 +120,7 @@ class Upload:
                 buffer, size = await self._fill(source, number + 1)
 
     async def _fill(self, source: StreamSource, number: int) -> tuple[PooledBuffer, int]:
-        size = stream_part_size(number, self._context.options.part_size)
+        size = stream_part_size(number, self._context.options.base_part_size)
         timer = asyncio.get_running_loop().call_later(_LONG_WAIT_SECONDS, self._warn_if_starved)
         try:
             buffer = await self._context.memory.take(size, Access.READ, Holder.SOURCE)

@@ -9,14 +9,13 @@ from s3rdma.errors import IntegrityError, ResponseError
 from s3rdma.memory.buffers import HostBuffer
 from s3rdma.models import Fallback
 from s3rdma.negotiation import procedures
-from s3rdma.negotiation.policy import Job, other_checksum
+from s3rdma.negotiation.policy import other_checksum
 from s3rdma.negotiation.uploads import with_checksum_if_taken
-from s3rdma.negotiation.verdicts import Action, Operation
+from s3rdma.negotiation.verdicts import Action
 from s3rdma.s3.headers import access_headers
 from s3rdma.s3.operations import objects
 from s3rdma.s3.request import Request
 from s3rdma.transfer.context import TransferContext
-from s3rdma.transfer.driver import ClientProposal
 
 
 @dataclass(slots=True)
@@ -63,8 +62,7 @@ class WriteRequest:
 
     async def _negotiate(self, creation_headers: Mapping[str, str]) -> Written:
         driver, request = self._context.driver, self._request
-        job = Job(Operation(request.operation), request.bucket or "", request.key or "", self._size)
-        proposal = ClientProposal(driver, job, request, self._buffer)
+        proposal = await driver.prepare(request, self._buffer, self._size)
         written: Written | None = None
 
         async def rewrite(headers: Mapping[str, str]) -> None:
