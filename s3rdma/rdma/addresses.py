@@ -37,12 +37,12 @@ class Route(NamedTuple):
     destinations: frozenset[Address]
 
 
-def find_route(endpoint: Origin) -> Route:
-    """Resolves the name, and so may block. Sends nothing to the endpoint."""
-    try:
-        found = socket.getaddrinfo(endpoint.host, endpoint.port, type=socket.SOCK_DGRAM)
-    except OSError:
-        found = []
+def find_route(*endpoints: Origin) -> Route:
+    """To the nodes of one store. Resolves their names, and so may block. Sends them nothing."""
+    found = []
+    for endpoint in endpoints:
+        with suppress(OSError):
+            found += socket.getaddrinfo(endpoint.host, endpoint.port, type=socket.SOCK_DGRAM)
     destinations = frozenset(parse_address(str(target[0])) for *_, target in found)
     for family, *_, target in found:
         with suppress(OSError), socket.socket(family, socket.SOCK_DGRAM) as probe:

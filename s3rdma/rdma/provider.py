@@ -1,7 +1,7 @@
 """What a way of moving bytes out of band has to offer. Providers may be called from any thread."""
 
 from enum import Flag, auto
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 from s3rdma.models import Fallback
 from s3rdma.rdma.schemes import Scheme
@@ -13,6 +13,13 @@ class Access(Flag):
     READ = auto()
     WRITE = auto()
     BOTH = READ | WRITE
+
+
+class DmaBuf(NamedTuple):
+    """Device memory that its driver has exported: a descriptor, and where in it the bytes begin."""
+
+    fd: int
+    offset: int
 
 
 class RegistrationError(Exception):
@@ -51,5 +58,12 @@ class Provider(Protocol):
 
     def register(self, view: memoryview, access: Access) -> Region:
         """Raises `RegistrationError`."""
+
+    def register_device_memory(
+        self, address: int, nbytes: int, access: Access, dmabuf: DmaBuf | None = None
+    ) -> Region:
+        """Through `dmabuf`, whose descriptor stays the caller's to close; without one, by the
+        device pointer, which needs a driver such as nvidia-peermem. The caller keeps the memory
+        until the region is closed. Raises `RegistrationError`."""
 
     def close(self) -> None: ...

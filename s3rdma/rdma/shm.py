@@ -13,7 +13,8 @@ from contextlib import suppress
 from dataclasses import replace
 
 from s3rdma.errors import RdmaUnavailableError
-from s3rdma.rdma.provider import Access, Region, inherited_memory
+from s3rdma.models import Fallback
+from s3rdma.rdma.provider import Access, DmaBuf, Region, RegistrationError, inherited_memory
 from s3rdma.rdma.schemes import CUOBJECT
 from s3rdma.rdma.tokens import ShmToken
 
@@ -36,6 +37,11 @@ class ShmProvider:
     def register(self, view: memoryview, access: Access) -> Region:
         assert isinstance(view.obj, _Memfd)
         return _ShmRegion(view.obj)
+
+    def register_device_memory(
+        self, address: int, nbytes: int, access: Access, dmabuf: DmaBuf | None = None
+    ) -> Region:
+        raise RegistrationError(Fallback.REGISTRATION, "shm cannot share a device's memory")
 
     def close(self) -> None:
         """Regions are all that it holds."""

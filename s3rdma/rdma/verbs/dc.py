@@ -31,9 +31,9 @@ class DcProvider(VerbsProvider):
     name = "dc"
     scheme = CUOBJECT
 
-    def __init__(self, settings: RdmaSettings, endpoint: Origin) -> None:
+    def __init__(self, settings: RdmaSettings, *endpoints: Origin) -> None:
         candidates = usable_ports(find_ports(), settings, needs_mlx5=True)
-        source = find_route(endpoint).source
+        source = find_route(*endpoints).source
         super().__init__(nearest(candidates, source, port_of(source) if source else None))
         try:
             with or_unavailable(f"{self.port_gid.port.id} cannot make a DC target", _REMEDY):

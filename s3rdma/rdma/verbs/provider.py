@@ -10,7 +10,7 @@ from s3rdma._util.buffers import anonymous_memory
 from s3rdma.models import Fallback
 from s3rdma.rdma import memlock
 from s3rdma.rdma.ports import PortGid
-from s3rdma.rdma.provider import Access, Region, RegistrationError, inherited_memory
+from s3rdma.rdma.provider import Access, DmaBuf, Region, RegistrationError, inherited_memory
 from s3rdma.rdma.verbs.domain import Domain, Registration
 from s3rdma.rdma.verbs.library import FAILURES, error_number, ibv, or_unavailable
 from s3rdma.rdma.verbs.survey import OPEN_REMEDY
@@ -53,6 +53,11 @@ class VerbsProvider(ABC):
         # Raised out here, or the frames of the cause would keep the caller's buffer locked.
         del view
         raise refusal
+
+    def register_device_memory(
+        self, address: int, nbytes: int, access: Access, dmabuf: DmaBuf | None = None
+    ) -> Region:
+        raise RegistrationError(Fallback.REGISTRATION, "pyverbs cannot register device memory")
 
     def close(self) -> None:
         self.domain.close()

@@ -29,15 +29,15 @@ class RcProvider(VerbsProvider):
     name = "rc"
     scheme = HIPOBJECT
 
-    def __init__(self, settings: RdmaSettings, endpoint: Origin) -> None:
+    def __init__(self, settings: RdmaSettings, *endpoints: Origin) -> None:
         candidates = usable_ports(find_ports(), settings)
         require_connection_manager()
-        route = find_route(endpoint)
+        route = find_route(*endpoints)
         source = parse_address(settings.rc_address) if settings.rc_address else route.source
         if source is None or not (route.destinations or settings.rc_peers):
             raise RdmaUnavailableError(
-                f"there is no route to {endpoint.host}; check the endpoint URL, or behind a proxy "
-                "set rc_address and rc_peers"
+                f"there is no route to {endpoints[0].host}; check the endpoint URL, or behind a "
+                "proxy set rc_address and rc_peers"
             )
         port_gid, address = listening_port(candidates, settings, source, port_of(source))
         peers = [*map(ip_network, route.destinations), *parse_networks("", settings.rc_peers)]
