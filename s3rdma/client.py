@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import builtins
-from collections.abc import AsyncIterable, AsyncIterator, Iterable, Mapping
+from collections.abc import AsyncIterable, AsyncIterator, Iterable, Mapping, Sequence
 from contextlib import asynccontextmanager
 from dataclasses import fields
 from functools import partial
@@ -76,7 +76,7 @@ class Client:
 
     def __init__(
         self,
-        endpoint_url: str | None = None,
+        endpoint_url: str | Sequence[str] | None = None,
         *,
         region: str | None = None,
         profile: str | None = None,
@@ -91,8 +91,11 @@ class Client:
         part_size: int | None = None,
         max_concurrency: int = 16,
         memory_limit: int = 512 << 20,
-        checksum: ChecksumName | None = "crc32c",
-        max_attempts: int = 5,
+        checksum: ChecksumName | Literal["auto"] | None = "auto",
+        checksum_metadata: bool = False,
+        max_attempts: int | None = None,
+        retry_timeout: float = 30.0,
+        hedge: bool = True,
         connect_timeout: float | None = 10.0,
         read_timeout: float | None = 60.0,
         transport: httpx.AsyncBaseTransport | None = None,

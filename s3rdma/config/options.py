@@ -2,6 +2,7 @@
 
 import os
 import ssl
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal, Protocol, get_args, runtime_checkable
 
@@ -28,7 +29,7 @@ _RANGES = {
     "max_concurrency": (1, None),
     "max_attempts": (1, None),
 }
-_OPTIONAL = ("part_size",)
+_OPTIONAL = ("part_size", "max_attempts")
 
 
 @runtime_checkable
@@ -40,7 +41,7 @@ class BotoCredentials(Protocol):
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class Options:
-    endpoint_url: str | None
+    endpoint_url: str | Sequence[str] | None
     region: str | None
     profile: str | None
     credentials: Credentials | BotoCredentials | None
@@ -54,8 +55,11 @@ class Options:
     part_size: int | None
     max_concurrency: int
     memory_limit: int
-    checksum: ChecksumName | None
-    max_attempts: int
+    checksum: ChecksumName | Literal["auto"] | None  # A running client's is never "auto".
+    checksum_metadata: bool
+    max_attempts: int | None
+    retry_timeout: float
+    hedge: bool
     connect_timeout: float | None
     read_timeout: float | None
     transport: httpx.AsyncBaseTransport | None
@@ -65,13 +69,23 @@ class Options:
         """The size of a range or a part where nothing speaks for another."""
         return self.part_size or DEFAULT_PART_SIZE
 
+    @property
+    def endpoint_urls(self) -> tuple[str, ...]:
+        """Empty if the environment is to name the endpoint."""
+        given = self.endpoint_url
+        return (given,) if isinstance(given, str) else tuple(given or ())
+
     def __post_init__(self) -> None:
-        for name in ("endpoint_url", "region", "profile"):
+        if not isinstance(self.endpoint_url, str | None):
+            object.__setattr__(self, "endpoint_url", _check_urls(self.endpoint_url))
+        for url in self.endpoint_urls:
+            check_text("endpoint_url", url)
+        for name in ("region", "profile"):
             if getattr(self, name) is not None:
                 check_text(name, getattr(self, name))
         check_choice("addressing_style", self.addressing_style, (*get_args(AddressingStyle), None))
         check_choice("rdma", self.rdma, get_args(RdmaMode))
-        check_choice("checksum", self.checksum, (*get_args(ChecksumName), None))
+        check_choice("checksum", self.checksum, (*get_args(ChecksumName), "auto", None))
         for name, (least, most) in _RANGES.items():
             if getattr(self, name) is None and name in _OPTIONAL:
                 continue
@@ -82,6 +96,10 @@ class Options:
         object.__setattr__(self, "memory_limit", limit)
         _check_seconds("connect_timeout", self.connect_timeout)
         _check_seconds("read_timeout", self.read_timeout)
+        if not (isinstance(self.retry_timeout, int | float) and self.retry_timeout >= 0):
+            raise InvalidArgumentError(
+                f"retry_timeout must be seconds, 0 or more, not {self.retry_timeout!r}"
+            )
         if not isinstance(self.credentials, Credentials | BotoCredentials | None):
             raise InvalidTypeError(
                 "credentials must be s3rdma.Credentials(access_key, secret_key), or botocore's"
@@ -96,6 +114,16 @@ class Options:
             raise InvalidArgumentError("pass credentials or anonymous=True, not both")
         if self.require_rdma and self.rdma == "off":
             raise InvalidArgumentError("require_rdma=True cannot hold with rdma='off'; drop one")
+
+
+def _check_urls(urls: object) -> tuple[str, ...]:
+    if isinstance(urls, bytes | bytearray) or not isinstance(urls, Sequence):
+        raise InvalidTypeError(
+            f"endpoint_url must be a str, or a list of them, not {type(urls).__name__}"
+        )
+    if not urls:  # It must not come to mean Amazon.
+        raise InvalidArgumentError("endpoint_url is an empty list; name at least one node")
+    return tuple(urls)
 
 
 def _check_seconds(name: str, value: object) -> None:

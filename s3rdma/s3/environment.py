@@ -9,9 +9,9 @@ from typing import Any
 
 import httpx
 
-from s3rdma.config.options import Options, Verify
+from s3rdma.config.options import ChecksumName, Options, Verify
 from s3rdma.errors import ConfigurationError
-from s3rdma.http.base import HttpBackend
+from s3rdma.http.base import HttpBackend, Origin
 from s3rdma.http.httpx_adapter import HttpxBackend
 from s3rdma.http.transport import DirectTransport
 from s3rdma.s3.endpoint import Endpoint
@@ -21,10 +21,20 @@ REGION_NAME = re.compile(r"[A-Za-z0-9_-]{1,63}")
 
 @dataclass(frozen=True, slots=True)
 class Environment:
-    endpoint: Endpoint
+    endpoints: tuple[Endpoint, ...]
     region: str
     find_credentials: Callable[[], Any] | None  # None for anonymous access.
     backend: HttpBackend
+    checksum: ChecksumName | None  # What writes carry.
+    checks_reads: bool
+
+    @property
+    def endpoint(self) -> Endpoint:
+        return self.endpoints[0]
+
+    @property
+    def origins(self) -> tuple[Origin, ...]:
+        return tuple(endpoint.origin for endpoint in self.endpoints)
 
 
 def resolve(options: Options) -> Environment:
@@ -35,13 +45,33 @@ def resolve(options: Options) -> Environment:
     try:
         session = botocore.session.Session(profile=options.profile)
         region = _region(options, session)
-        endpoint = _endpoint(options, session, region)
-        backend = _backend(options, session, endpoint)
+        urls = options.endpoint_urls or (None,)
+        endpoints = tuple(_endpoint(options, session, region, url) for url in urls)
+        backend = _backend(options, session, endpoints[0])
+        checksums = _checksums(options, session)
     except botocore.exceptions.BotoCoreError as error:
         raise ConfigurationError(f"{error}; check ~/.aws/config and AWS_* variables") from error
     given = options.credentials
     find = session.get_credentials if given is None else lambda: given
-    return Environment(endpoint, region, None if options.anonymous else find, backend)
+    return Environment(endpoints, region, None if options.anonymous else find, backend, *checksums)
+
+
+def _checksums(options: Options, session: Any) -> tuple[ChecksumName | None, bool]:
+    """The checksum that writes carry, and whether reads are checked."""
+    if options.checksum != "auto":
+        return options.checksum, options.checksum is not None
+
+    def is_on(name: str) -> bool:
+        value = str(session.get_config_variable(name) or "when_supported").lower()
+        if value not in ("when_supported", "when_required"):
+            raise ConfigurationError(
+                f"AWS_{name.upper()}, or the profile's {name}, must be when_supported or "
+                f"when_required, not {value!r}"
+            )
+        return value == "when_supported"
+
+    on_writes = is_on("request_checksum_calculation")
+    return "crc32c" if on_writes else None, is_on("response_checksum_validation")
 
 
 def _region(options: Options, session: Any) -> str:
@@ -52,13 +82,12 @@ def _region(options: Options, session: Any) -> str:
     return region
 
 
-def _endpoint(options: Options, session: Any, region: str) -> Endpoint:
+def _endpoint(options: Options, session: Any, region: str, url: str | None) -> Endpoint:
     import botocore.config
     from botocore.configprovider import ConfiguredEndpointProvider
 
     s3_config = session.get_config_variable("s3") or {}
     style = options.addressing_style or s3_config.get("addressing_style")
-    url = options.endpoint_url
     if url is None and not session.get_config_variable("ignore_configured_endpoint_urls"):
         url = ConfiguredEndpointProvider(
             full_config=session.full_config,

@@ -34,7 +34,7 @@ class Session:
     def __init__(self, options: Options, environment: Environment, totals: Counters) -> None:
         self.endpoint = environment.endpoint
         self.region = environment.region
-        self.max_attempts = options.max_attempts
+        self.max_attempts = options.max_attempts or 5
         self._totals = totals
         self._backend = environment.backend
         find = environment.find_credentials

@@ -1,6 +1,7 @@
 """What all of a client's transfers share. It belongs to one event loop in one process."""
 
 import asyncio
+from dataclasses import replace
 from typing import Self
 
 from s3rdma._util.concurrency import Limiter, in_thread, wait_shielded
@@ -26,7 +27,8 @@ class TransferContext:
         provider: Provider | None,
         unavailable: str | None,
     ) -> None:
-        self.options = options
+        self.options = replace(options, checksum=environment.checksum)
+        self.checks_reads = environment.checks_reads
         self.provider = provider
         self.totals = Counters(provider.name if provider else None)
         self.session = Session(options, environment, self.totals)

@@ -154,7 +154,7 @@ class RangeReader:
         headers = {**self._headers, "range": f"bytes={piece.start + piece.filled}-{piece.stop - 1}"}
         if self.version.size >= 0:
             headers.update(self.version.condition())
-        if self.context.options.checksum is not None:
+        if self.context.checks_reads:
             headers["x-amz-checksum-mode"] = "ENABLED"
         piece.request.headers = headers
 
@@ -200,7 +200,7 @@ class RangeReader:
         if first:
             self._fit(piece)
         count = min(span.stop, piece.stop) - position
-        if count == piece.stop - piece.start and self.context.options.checksum is not None:
+        if count == piece.stop - piece.start and self.context.checks_reads:
             piece.claim = claimed_checksum(reply.headers)
         return position - span.start, count, span.stop - position - count
 
