@@ -8,7 +8,6 @@ from dataclasses import replace
 
 from s3rdma._util.telemetry import traced
 from s3rdma.errors import InvalidArgumentError
-from s3rdma.files.removal import remove_replaced_segments
 from s3rdma.files.sink import Sink, Target
 from s3rdma.files.upload_queue import UploadQueue
 from s3rdma.models import TransferResult
@@ -23,13 +22,12 @@ class ObjectSink(Sink):
         context: TransferContext,
         buffer_size: int,
         *,
-        replaces_segments: bool = True,
+        replaces_segments: bool = False,
     ) -> None:
         super().__init__(target, UploadQueue(buffer_size, context.options.max_concurrency))
         self.bucket, self.key = target.bucket, target.key
         self._context = context
         self._buffer_size = buffer_size
-        self._replaces_segments = replaces_segments
         self._uploader: MultipartUploader | None = None
         self._stored = TransferResult(size=0)
 
@@ -58,8 +56,6 @@ class ObjectSink(Sink):
             await self._send_buffer()
             await self.queue.drain()
             await self._complete_multipart_upload(self._uploader)
-        if self._replaces_segments:
-            await remove_replaced_segments(target.client, target.bucket, target.key, target.access)
 
     async def salvage(self) -> None:
         """Part of an object is of no use."""

@@ -1,14 +1,23 @@
 """Shortening and removing a file, in an order that leaves a prefix of it at every moment."""
 
 from collections.abc import Sequence
-from itertools import count, takewhile
 
+from s3rdma._util.text import some_of
 from s3rdma.client import Client
-from s3rdma.errors import OutcomeUnknownError, PermissionDeniedError
-from s3rdma.files.segments import Headers, Segment, find_object, list_segments, segment_key
-from s3rdma.s3.headers import access_headers, bare_etag, pin
+from s3rdma.errors import AlreadyExistsError, NotFoundError, OutcomeUnknownError
+from s3rdma.files.segments import (
+    Headers,
+    Segment,
+    find_object,
+    list_segments,
+    segment_key,
+    segment_number,
+)
+from s3rdma.s3.headers import METADATA_PREFIX, access_headers, bare_etag, parse_count, pin
 
 _DELETED_SINGLY = 8
+# On the empty object that hides a file while it is deleted: how many segments the file had.
+_DELETING = "s3rdma-deleting-segments"
 
 
 async def cut_segments(
@@ -47,35 +56,44 @@ async def _shorten(
 
 
 async def remove_file(client: Client, bucket: str, key: str, headers: Headers = None) -> None:
-    """Delete the object `key`, and everything named like one of its segments."""
+    """Make room for new segments: delete the object `key`, and the segments of the old file."""
     access = access_headers(headers or {})
     keys = [segment.key for segment in await list_segments(client, bucket, key, access)]
-    hidden = await find_object(client, bucket, key, access) is not None
+    try:
+        whole = await client.head(bucket, key, headers=access)
+    except NotFoundError:
+        whole = None
+    interrupted = parse_count(whole.metadata.get(_DELETING)) if whole and not whole.size else None
+    count = interrupted or len(keys)
+    _check_all_are_segments(bucket, key, keys, count)
     # The first few also show that deleting is allowed, before anything is put in the way.
     for _ in range(min(len(keys), _DELETED_SINGLY)):
         await client.delete(bucket, keys.pop(), headers=access)
-    if keys and not hidden:
+    if keys:
         # Behind an empty object, nobody sees the gaps that batches leave for a while.
-        await client.put(bucket, key, b"", headers=headers)
-        hidden = True
-    await client.delete_many(bucket, keys[::-1], headers=access)
-    if hidden:
+        marked = {**(headers or {}), METADATA_PREFIX + _DELETING: str(count)}
+        await client.put(bucket, key, b"", headers=marked)
+        await client.delete_many(bucket, keys[::-1], headers=access)
+    if keys or whole:
         await client.delete(bucket, key, headers=access)
 
 
-async def remove_replaced_segments(
-    client: Client, bucket: str, key: str, headers: Headers = None
-) -> None:
-    """Delete the segmented file that the object `key` hides.
+def _check_all_are_segments(bucket: str, key: str, keys: Sequence[str], count: int) -> None:
+    """A writer leaves an unbroken run from 0, with no leading zeros.
 
-    That is the unbroken run from segment 0, named as a writer names it: `app.log.1`, `report.2024`
-    and the `backup.tar.000` that `split` makes are files of their own.
+    Anything else, such as `model.2024` or the `backup.tar.000` that `split` makes, may be a file of
+    its own. It must not be deleted, and left in place it would be read as part of the new file.
     """
-    access = access_headers(headers or {})
-    try:
-        found = await list_segments(client, bucket, key, access)
-    except PermissionDeniedError:
-        return  # Writing one object must not need the right to list.
-    stored = {segment.key for segment in found}
-    keys = list(takewhile(stored.__contains__, (segment_key(key, n) for n in count())))
-    await client.delete_many(bucket, keys[::-1], headers=access)
+    if not all(_is_below(key, candidate, count) for candidate in keys):
+        raise AlreadyExistsError(
+            f"{some_of(keys)} would be read as part of the new file, but cannot be told to be the "
+            "old one, so nothing was deleted; choose another key, or delete what is in the way",
+            operation="open",
+            bucket=bucket,
+            key=key,
+        )
+
+
+def _is_below(key: str, candidate: str, count: int) -> bool:
+    number = segment_number(key, candidate) or 0
+    return number < count and candidate == segment_key(key, number)

@@ -4,6 +4,7 @@ One is stored at a time, and only once the one before it is. So whenever the wri
 segments on the server are a prefix of the file.
 """
 
+from s3rdma._util.text import some_of
 from s3rdma.errors import (
     AlreadyExistsError,
     InvalidArgumentError,
@@ -11,7 +12,7 @@ from s3rdma.errors import (
     PreconditionError,
 )
 from s3rdma.files.removal import cut_segments, remove_file
-from s3rdma.files.segments import find_object, find_segments, segment_key
+from s3rdma.files.segments import Segment, find_object, find_segments, list_segments, segment_key
 from s3rdma.files.sink import Sink, Target
 from s3rdma.files.upload_queue import UploadQueue
 from s3rdma.models import TransferResult
@@ -26,6 +27,7 @@ class SegmentSink(Sink):
         self._buffer_size = buffer_size
         self._segment_size = segment_size
         self._direct_threshold = direct_threshold
+        self._written: dict[int, Segment] = {}
 
     async def start_anew(self) -> None:
         target = self.target
@@ -55,6 +57,7 @@ class SegmentSink(Sink):
         if not self._pieces:  # With no segment at all, there would be no file.
             await self._send(memoryview(b""), borrowed=False)
         await self.queue.drain()
+        await self._check_not_replaced()
 
     async def salvage(self) -> None:
         await self.queue.drain()
@@ -78,6 +81,29 @@ class SegmentSink(Sink):
             error.message = "another writer has stored this segment; a file takes one at a time"
             raise
         self._counters.add(result)
+        self._written[index] = Segment(key=key, number=index, size=len(data), etag=result.etag)
+
+    async def _check_not_replaced(self) -> None:
+        """Where create-only writes are not atomic, two writers can both be told that they won."""
+        if not self._written:
+            return
+        client, bucket, access = self.target.client, self.target.bucket, self.target.access
+        listed = {s.key: s for s in await list_segments(client, bucket, self.target.key, access)}
+        replaced = []
+        for ours in self._written.values():
+            found = listed.get(ours.key)
+            if not (found and found.etag and ours.is_version(found.size, found.etag)):
+                found = await find_object(client, bucket, ours.key, access)  # Listings can lag.
+            if not (found and ours.is_version(found.size, found.etag)):
+                replaced.append(ours.key)
+        if replaced:
+            raise PreconditionError(
+                f"another writer has replaced or deleted {some_of(replaced)}, so the file lacks "
+                "bytes that were written here; a file takes one writer at a time",
+                operation="close",
+                bucket=bucket,
+                key=self.target.key,
+            )
 
     async def _create(self, key: str, data: memoryview) -> TransferResult:
         """Where the reply is lost, what is stored tells whose write it was."""
@@ -91,7 +117,7 @@ class SegmentSink(Sink):
             if stored is None:
                 raise
             if stored.size == len(data) and await self._holds(key, pin(stored.etag), data):
-                return TransferResult(size=len(data))
+                return TransferResult(size=len(data), etag=stored.etag)
             raise AlreadyExistsError(
                 error.message, operation=error.operation, bucket=target.bucket, key=key
             ) from error
@@ -120,3 +146,5 @@ class SegmentSink(Sink):
         self._pieces = await cut_segments(
             target.client, target.bucket, segments, size, target.headers
         )
+        # The last may have been rewritten.
+        self._written = {n: s for n, s in self._written.items() if n < self._pieces - 1}

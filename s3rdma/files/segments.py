@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from s3rdma._util.validation import MAX_KEY_BYTES
 from s3rdma.client import Client
 from s3rdma.errors import IntegrityError, NotFoundError
+from s3rdma.s3.headers import same_etag
 
 Headers = Mapping[str, str] | None
 
@@ -22,6 +23,10 @@ class Segment:
     number: int | None
     size: int
     etag: str | None
+
+    def is_version(self, size: int, etag: str | None) -> bool:
+        """Whether an object with this size and ETag is the same. With no ETag, the size tells."""
+        return size == self.size and (not etag or not self.etag or same_etag(etag, self.etag))
 
 
 def segment_key(key: str, number: int) -> str:

@@ -13,7 +13,7 @@ from s3rdma.errors import PreconditionError
 from s3rdma.files.segments import Segment, discover
 from s3rdma.memory.buffers import UserBuffer
 from s3rdma.rdma.provider import Access
-from s3rdma.s3.headers import pinning_headers, same_etag
+from s3rdma.s3.headers import pinning_headers
 from s3rdma.transfer.context import TransferContext
 from s3rdma.transfer.download.ranges import RangeReader
 from s3rdma.transfer.download.to_memory import fill
@@ -60,7 +60,7 @@ class Source:
         found = await discover(self.client, self.bucket, self.key, self._headers)
         for index, old in enumerate(known):
             new = found[index] if index < len(found) else None
-            if new is None or new.key != old.key or not _is_version(old, new.size, new.etag):
+            if new is None or new.key != old.key or not old.is_version(new.size, new.etag):
                 raise self._changed(old)
         if len(found) > len(self.segments):  # Another refresh may have overtaken this one.
             self._adopt([*known, *found[len(known) :]])
@@ -111,7 +111,7 @@ class Source:
             await fill(reader, buffer)
         except PreconditionError as error:
             raise self._changed(segment, error) from error
-        if not _is_version(segment, reader.version.size, reader.version.etag):
+        if not segment.is_version(reader.version.size, reader.version.etag):
             raise self._changed(segment)
 
     def _adopt(self, segments: Sequence[Segment]) -> None:
@@ -130,8 +130,3 @@ class Source:
             code=cause.code if cause else None,
             request_id=cause.request_id if cause else None,
         )
-
-
-def _is_version(segment: Segment, size: int, etag: str | None) -> bool:
-    """Where either ETag is missing, the size has to tell."""
-    return size == segment.size and (not etag or not segment.etag or same_etag(etag, segment.etag))

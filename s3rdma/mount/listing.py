@@ -1,12 +1,12 @@
-"""Turning one level of keys into a folder, in which segments appear as one file."""
+"""Turning one level of keys into a folder, in which segments also appear as one file."""
 
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
 
 from s3rdma.files.segments import Segment, segment_number
 from s3rdma.models import ListEntry
-from s3rdma.mount.tree import Entry
+from s3rdma.mount.tree import Entry, View
 from s3rdma.s3.headers import bare_etag
 
 _MAX_NAME_BYTES = 255
@@ -23,10 +23,11 @@ class ListedFile(Entry):
 
 @dataclass(frozen=True, slots=True)
 class Listing:
-    """Segments are left out of `shown`, but `entries` has them, so they open by their own names."""
+    """What is in `entries` but not `shown` still opens by name. `left_out` has keys that cannot."""
 
-    shown: Sequence[str]
-    entries: Mapping[str, Entry]
+    shown: set[str]
+    entries: dict[str, Entry]
+    left_out: Sequence[str]
 
 
 def version_of(objects: Iterable[ListEntry | Segment]) -> Version:
@@ -45,29 +46,43 @@ def extends(new: Version, old: Version) -> bool:
     )
 
 
-def arrange(prefix: str, listed: Sequence[ListEntry], *, is_dataset: bool = False) -> Listing:
+def arrange(
+    prefix: str, listed: Sequence[ListEntry], view: View = View.ALL, *, is_dataset: bool = False
+) -> Listing:
     named = [(e.key[len(prefix) :], e) for e in listed if e.key.startswith(prefix)]
     folders = {name[:-1] for name, entry in named if entry.is_prefix}
-    objects = {name: entry for name, entry in named if not entry.is_prefix}
-    is_dataset = is_dataset or prefix.endswith(".bp/") or "md.idx" in objects
+    objects = {name: entry for name, entry in named if name and not entry.is_prefix}
+    entries: dict[str, Entry] = {name: _file([entry]) for name, entry in objects.items()}
+    entries |= dict.fromkeys(folders, Entry(is_folder=True))
+    shown = set(filter(_fits, entries))
+    left_out = [f"{prefix}{name}/" for name in folders - shown]
+    left_out += [prefix + name for name in objects if name in folders or name not in shown]
 
-    numbered: dict[str, list[tuple[int, str]]] = {}
-    for name in objects:
+    is_dataset = is_dataset or prefix.endswith(".bp/") or "md.idx" in objects
+    runs = {} if view is View.OBJECTS else _runs(objects, is_dataset)
+    for stem, run in runs.items():
+        if stem in entries or not _fits(stem):
+            continue
+        numbers, names = zip(*run, strict=True)
+        entries[stem] = _file([objects[name] for name in names])
+        # One with a gap fails to open, which would stop a `cp -r` of a sparse zarr array.
+        if numbers == tuple(range(len(run))):
+            shown.add(stem)
+            if view is View.JOINED:
+                shown -= set(names) - folders
+    return Listing(shown, entries, sorted(left_out))
+
+
+def _runs(names: Collection[str], is_dataset: bool) -> dict[str, list[tuple[int, str]]]:
+    """The numbers and names of what may be segments, in order, by the name of their file."""
+    runs: dict[str, list[tuple[int, str]]] = {}
+    for name in names:
         stem = name.rpartition(".")[0]
         number = segment_number(stem, name)
         if number is not None and not (is_dataset and _ADIOS2_FILE.fullmatch(name)):
-            numbered.setdefault(stem, []).append((number, name))
-
-    entries: dict[str, Entry] = {name: _file([entry]) for name, entry in objects.items()}
-    hidden = set()
-    for stem, segments in numbered.items():
-        # Without a segment 0 they are more likely files, such as app.log.1 and report.2024.
-        if f"{stem}.0" in objects and stem not in objects and stem not in folders and _fits(stem):
-            entries[stem] = _file([objects[name] for _, name in sorted(segments)])
-            hidden |= {name for _, name in segments}
-    entries |= dict.fromkeys(folders, Entry(is_folder=True))
-    shown = sorted(name for name in entries.keys() - (hidden - folders) if _fits(name))
-    return Listing(shown, entries)
+            runs.setdefault(stem, []).append((number, name))
+    # Without a segment 0 they are more likely files, such as app.log.1 and report.2024.
+    return {stem: sorted(run) for stem, run in runs.items() if f"{stem}.0" in names}
 
 
 def _file(objects: list[ListEntry]) -> ListedFile:

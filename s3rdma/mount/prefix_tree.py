@@ -6,12 +6,13 @@ from functools import partial
 
 from s3rdma import files
 from s3rdma._util.concurrency import SingleFlight
+from s3rdma._util.text import some_of
 from s3rdma.client import Client
 from s3rdma.errors import PreconditionError
 from s3rdma.files.cache import PageCache
 from s3rdma.files.reader import FileReader
 from s3rdma.mount.listing import ListedFile, Listing, arrange, extends, is_same, version_of
-from s3rdma.mount.tree import Entry
+from s3rdma.mount.tree import Entry, View
 
 
 class ObjectFile:
@@ -56,17 +57,20 @@ class PrefixTree:
         cache: PageCache,
         ttl: float,
         *,
+        view: View = View.ALL,
         is_dataset: bool = False,
+        warn: Callable[[str], None] | None = None,
     ) -> None:
         self._client, self._bucket, self._cache, self._ttl = client, bucket, cache, ttl
         self._root = prefix if prefix.endswith("/") or not prefix else f"{prefix}/"
-        self._is_dataset = is_dataset
+        self._view, self._is_dataset, self._warn = view, is_dataset, warn
+        self._warned_of: set[str] = set()
         self._listings: dict[str, tuple[float, Listing]] = {}  # The oldest comes first.
         self._loading: dict[str, SingleFlight[Listing]] = {}
         self._open: dict[str, set[ObjectFile]] = {}
 
     async def names(self, folder: str) -> Iterable[str]:
-        return (await self._listing(folder)).shown
+        return sorted((await self._listing(folder)).shown)
 
     async def find(self, path: str) -> Entry | None:
         if not path:
@@ -102,7 +106,12 @@ class PrefixTree:
             listed = [entry async for entry in self._client.list(self._bucket, prefix, "/")]
         finally:
             del self._loading[folder]
-        listing, now = arrange(prefix, listed, is_dataset=self._is_dataset), time.monotonic()
+        listing = arrange(prefix, listed, self._view, is_dataset=self._is_dataset)
+        if self._warn and (keys := [k for k in listing.left_out if k not in self._warned_of]):
+            self._warned_of.update(keys)
+            names = some_of([repr(key) for key in keys])
+            self._warn(f"not shown, since a folder has the name or no file can have it: {names}")
+        now = time.monotonic()
         self._listings.pop(folder, None)
         while self._listings and self._listings[oldest := next(iter(self._listings))][0] <= now:
             del self._listings[oldest]

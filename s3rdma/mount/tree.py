@@ -2,7 +2,16 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
+from enum import StrEnum
 from typing import Protocol
+
+
+class View(StrEnum):
+    """What a folder lists for the objects `a.0` and `a.1`: all three names, theirs, or `a`."""
+
+    ALL = "all"
+    OBJECTS = "objects"
+    JOINED = "joined"
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)

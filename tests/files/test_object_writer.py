@@ -97,12 +97,14 @@ async def test_sent_parts_can_be_cut_only_to_nothing(store):
     assert await store.read() == b"anew"
 
 
-async def test_it_replaces_a_segmented_file_and_spares_lookalikes(store):
-    await store.put(dict.fromkeys(["f.0", "f.1", "f.2024", "log.1"], b"x"))
-    for key in ("f", "log"):
+async def test_it_deletes_nothing_and_hides_a_segmented_file(store):
+    others = dict.fromkeys(["rank.0", "rank.1", "rank.2024", "log.1"], 1)
+    await store.put(dict.fromkeys(others, b"x"))
+    for key in ("rank", "log"):
         async with store.open("wb", key) as file:
             await file.write(b"new")
-    assert await store.sizes() == {"f": 3, "f.2024": 1, "log": 3, "log.1": 1}
+    assert await store.sizes() == {"rank": 3, "log": 3, **others}
+    assert await store.read("rank") == b"new"
 
 
 @pytest.mark.parametrize("others", [["f.000", "f.001"], ["f.1", "f.01"], ["f.00", "f.1"]])

@@ -86,10 +86,49 @@ async def test_a_large_write_is_sent_from_the_callers_memory_before_it_returns(s
 
 async def test_writing_anew_removes_the_old_file_and_nothing_else(store):
     others = {"f.txt": 1, "f.0.0": 1, "f.1/a": 1, "g.0": 1}
-    await store.put(dict.fromkeys(["f", "f.0", "f.01", "f.7", *others], b"x"))
+    await store.put(dict.fromkeys(["f", "f.0", "f.1", *others], b"x"))
     async with store.open("wb", segmented=True) as file:
         await file.write(b"new")
     assert await store.sizes() == {"f.0": 3, **others}
+
+
+@pytest.mark.parametrize(
+    "keys",
+    [["f.1", "f.2024"], ["f", "f.0", "f.2024"], ["f.000", "f.001"], ["f.0", "f.00"], ["f.1"]],
+)
+async def test_objects_that_may_be_files_of_their_own_are_never_deleted(store, keys):
+    await store.put(dict.fromkeys(keys, b"x"))
+    with pytest.raises(FileExistsError, match=f"{keys[-1]} would be read as part"):
+        await store.open("wb", segmented=True)
+    assert await store.sizes() == dict.fromkeys(keys, 1)
+
+
+async def test_a_removal_that_was_interrupted_is_finished(store, tap):
+    async def stop_in_the_batch(method, target, send):
+        if method == "POST":
+            await store.client.delete(store.bucket, "f.1")
+            raise s3rdma.PermissionDeniedError("injected")
+        return await send()
+
+    await store.put_segments([b"x"] * 12)
+    tap.hook = stop_in_the_batch
+    with pytest.raises(PermissionError):
+        await store.open("wb", segmented=True)
+    tap.hook = None
+    assert await store.sizes() == {"f": 0, "f.0": 1, "f.2": 1, "f.3": 1}
+    async with store.open("wb", segmented=True) as file:
+        await file.write(b"new")
+    assert await store.sizes() == {"f.0": 3}
+
+
+@pytest.mark.parametrize("theirs", [b"them", None])
+async def test_closing_tells_of_a_segment_that_was_replaced(store, theirs):
+    file = await store.open("ab")
+    await file.write(b"ours")
+    await file.flush()
+    await (store.put({"f.0": theirs}) if theirs else store.client.delete(store.bucket, "f.0"))
+    with pytest.raises(s3rdma.PreconditionError, match=r"replaced or deleted f\.0"):
+        await file.aclose()
 
 
 async def test_a_refused_delete_is_raised_and_hides_nothing(store, tap):

@@ -117,8 +117,8 @@ def test_a_prefix(server, bucket):
     bucket.put(BUCKET, "p/empty", b"")
     options = ["--endpoint-url", server.endpoint_url, "--cache-size", "2mb"]
     with mounted("s3://bucket/p", *options, stop=signal.SIGTERM) as view:
-        assert sorted(os.listdir(view)) == ["deep", "empty", "gap", "plain"]
-        assert os.listdir(view / "deep") == ["é f"]
+        assert sorted(os.listdir(view)) == ["deep", "empty", "gap.0", "gap.2", "plain"]
+        assert set(os.listdir(view / "deep")) == {"é f", *(f"é f.{n}" for n in range(12))}
         assert (view / "empty").read_bytes() == b""
         assert (view / "gap.2").read_bytes() == b"p/gap.2"
         with open(view / "deep/é f", "rb") as file, ThreadPoolExecutor(8) as pool:

@@ -12,10 +12,10 @@ from s3rdma.cli.commands.adios.prompts import Bucket, Prefix, announce, warn
 from s3rdma.cli.options import Connection, S3Url, is_s3_url, parse_size, with_connection
 from s3rdma.cli.output import complain, say
 from s3rdma.errors import InvalidArgumentError
+from s3rdma.mount.tree import Tree, View
 
 if TYPE_CHECKING:
     from s3rdma.client import Client
-    from s3rdma.mount.tree import Tree
 
 
 @with_connection
@@ -33,10 +33,14 @@ def mount(
     allow_other: Annotated[
         bool, Option("--allow-other", help="Let this host's other users read it too.")
     ] = False,
+    view: Annotated[
+        View | None,
+        Option(help="List name.0, name.1, ... as objects, joined as name, or all (the default)."),
+    ] = None,
 ) -> None:
     """Show a prefix or an offloaded ADIOS2 dataset as a read-only folder, until Ctrl-C.
 
-    The segments name.0, name.1, ... appear as the one file name.
+    Every object has its own name. The segments name.0, name.1, ... are also the one file name.
     """
     import asyncio
 
@@ -54,19 +58,23 @@ def mount(
     if is_s3_url(source):
         if bucket or prefix:
             raise InvalidArgumentError("--bucket and --prefix are for a dataset, not for a URL")
+    elif view:
+        raise InvalidArgumentError("--view is for a URL, not for a dataset")
     elif os.path.samefile(source, os.path.dirname(os.path.realpath(mountpoint))):
         raise InvalidArgumentError(f"{mountpoint} is inside the dataset; mount it elsewhere")
     else:
         announce(source, options)
 
     @asynccontextmanager
-    async def open_tree() -> AsyncIterator[tuple["Tree", "Client"]]:
+    async def open_tree() -> AsyncIterator[tuple[Tree, "Client"]]:
         if not is_s3_url(source):
             async with open_dataset(source, options, cache, listing_ttl, warn) as dataset:
                 yield dataset, dataset.client
             return
         async with connection.client() as client:
-            tree = PrefixTree(client, *S3Url.parse(source), cache, listing_ttl)
+            tree = PrefixTree(
+                client, *S3Url.parse(source), cache, listing_ttl, view=view or View.ALL, warn=warn
+            )
             if not await tree.names(""):
                 warn(f"there is nothing under {S3Url.parse(source).as_folder()} yet")
             yield tree, client
