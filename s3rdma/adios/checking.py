@@ -1,13 +1,15 @@
 """Comparing a dataset's objects with its metadata and its sidecar. It changes nothing."""
 
+import os
 from typing import Any
 
 from s3rdma._util.concurrency import in_thread
 from s3rdma._util.localfs import PathLike
 from s3rdma._util.text import count_of, runs_of, some_of
-from s3rdma.adios.coverage import is_lost, steps_in_pieces, steps_past_the_end
-from s3rdma.adios.folder import METADATA, Folder
+from s3rdma.adios.coverage import is_lost, steps_in_pieces, steps_not_stored, steps_past_the_end
+from s3rdma.adios.folder import INDEX, METADATA, SIDECAR, Folder
 from s3rdma.adios.index import Index
+from s3rdma.adios.metadata import Metadata, read_metadata
 from s3rdma.adios.results import Health
 from s3rdma.adios.settings import connect, resolve_offloaded
 from s3rdma.adios.sidecar import Record
@@ -18,12 +20,13 @@ REWRITTEN = "describes other steps than those offloaded: the dataset has been re
 
 
 async def check(path: PathLike, *, read_back: bool = False, **options: Any) -> Health:
-    """Look for gaps, objects that have been replaced, and steps in md.idx that have no data.
+    """Find the steps that ADIOS2 cannot read, whether an object or a local file is at fault.
 
     It takes a listing. With `read_back`, every object is read and compared with its checksum.
     """
     folder = Folder(path)
-    index = await in_thread(folder.read_index)
+    metadata = await in_thread(read_metadata, folder, await in_thread(folder.read_index))
+    index = metadata.index
     sidecar = await in_thread(folder.read_sidecar)
     record = sidecar.record if sidecar else None
     async with connect(resolve_offloaded(folder.path, sidecar, options), options) as store:
@@ -32,22 +35,21 @@ async def check(path: PathLike, *, read_back: bool = False, **options: Any) -> H
         warnings = await _warnings(store, folder, index, listing)
         if absent := sorted(n for n in index.data_files if is_lost(n, listing, index, record)):
             problems.append(store.missing(absent[0]).message)
-        if record is None:
-            without_data = steps_past_the_end(index, listing)
-            if read_back:
-                warnings.append("no checksums were recorded, so no object was verified")
-            if without_data == {len(index.steps) - 1}:
-                warnings.append("a last step that wrote no array also looks as if it had no data")
-        else:
+        without_data = set(steps_not_stored(index, listing, record))
+        if record is not None:
             lost, found = await _compare(store, listing, record, read_back)
             problems += found
-            without_data = steps_in_pieces(index, record, lost)
-            without_data |= set(range(record.steps, len(index.steps)))
-            if not await in_thread(folder.is_described_by, record):
-                problems.append(f"{folder / METADATA} {REWRITTEN}")
-                without_data = set(range(len(index.steps)))
+            without_data |= steps_in_pieces(index, record, lost)
+        elif read_back:
+            warnings.append("no checksums were recorded, so no object was verified")
+        if without_data == {len(index.steps) - 1} and index.steps[-1].ends is None:
+            warnings.append("a last step that wrote no array also looks as if it had no data")
+        undescribed, found = await in_thread(_check_metadata, folder, metadata, record)
+        problems += found
         if without_data:
             problems.append(f"the bucket lacks the data of {runs_of(sorted(without_data), 'step')}")
+        problems += await in_thread(_check_local_data, folder, index)
+        without_data |= undescribed
         return Health(
             location=store.location,
             steps=len(index.steps),
@@ -58,6 +60,44 @@ async def check(path: PathLike, *, read_back: bool = False, **options: Any) -> H
             warnings=tuple(warnings),
             stats=store.client.stats,
         )
+
+
+def _check_metadata(
+    folder: Folder, metadata: Metadata, record: Record | None
+) -> tuple[set[int], list[str]]:
+    """The steps that the local metadata fails, and the problems."""
+    count = len(metadata.index.steps)
+    steps = {step for numbers in metadata.damaged.values() for step in numbers}
+    problems = [
+        f"{folder / name} is missing, cut short or damaged: it lacks {runs_of(numbers, 'step')}"
+        for name, numbers in metadata.damaged.items()
+    ]
+    if record and not (os.path.exists(folder / METADATA) and folder.is_described_by(record)):
+        steps = set(range(count))  # One checksum covers them all.
+        if METADATA not in metadata.damaged:
+            problems.append(f"{folder / METADATA} {REWRITTEN}")
+    elif record and count < record.steps:
+        steps |= set(unlisted := range(count, record.steps))
+        problems.append(f"{folder / INDEX} is cut short: it lacks {runs_of(unlisted, 'step')}")
+    elif metadata.surplus and not metadata.index.is_open:
+        problems.append(f"{folder / INDEX} is cut short: {METADATA} has steps from {count} on")
+    return steps, problems
+
+
+def _check_local_data(folder: Folder, index: Index) -> list[str]:
+    """With no s3.json, ADIOS2 reads the local data files, whatever the bucket has."""
+    if folder.is_offloaded():
+        return []
+    steps = steps_past_the_end(index, folder.data_sizes())
+    for name in index.data_files:
+        restart = index.restarts_at(name) or 0
+        steps |= {step for step, _ in index.starts(name) if step < restart}
+    if not steps:
+        return []
+    return [
+        f"with no {SIDECAR}, ADIOS2 reads the data files in {folder.path}, which lack "
+        f"{runs_of(sorted(steps), 'step')}; see `s3rdma adios restore`"
+    ]
 
 
 async def _compare(

@@ -1,10 +1,10 @@
 """Which steps have their data in the bucket."""
 
 from bisect import bisect_left, bisect_right
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from itertools import accumulate
 
-from s3rdma.adios.index import Index
+from s3rdma.adios.index import Index, Step
 from s3rdma.adios.sidecar import Record
 from s3rdma.adios.store import Listing
 
@@ -31,10 +31,18 @@ def find_restart(index: Index, record: Record | None, name: str) -> int | None:
 
 
 def steps_not_stored(index: Index, listing: Listing, record: Record | None) -> list[int]:
-    """The steps that come after all that the bucket has."""
+    """The steps whose data never reached the bucket, or not all of it."""
     if record:
-        return list(range(record.steps, len(index.steps)))
-    return sorted(steps_past_the_end(index, listing))
+        sizes = {name: record.size(name) for name in record.files}
+        steps = set(range(record.steps, len(index.steps)))
+    else:
+        sizes = {name: file.size for name, file in listing.items()}
+        steps = set()
+    for name in index.data_files:
+        # Steps that were appended to a new local file have offsets that the old one has too.
+        if (restart := index.restarts_at(name)) is not None:
+            steps |= {step for step, _ in index.starts(name) if step >= restart}
+    return sorted(steps | steps_past_the_end(index, sizes))
 
 
 def steps_in_pieces(index: Index, record: Record, lost: Iterable[tuple[str, int]]) -> set[int]:
@@ -57,19 +65,25 @@ def steps_in_pieces(index: Index, record: Record, lost: Iterable[tuple[str, int]
     return steps
 
 
-def steps_past_the_end(index: Index, listing: Listing) -> set[int]:
-    """The steps whose data is absent or short, as far as md.idx alone can tell."""
+def steps_past_the_end(index: Index, sizes: Mapping[str, int]) -> set[int]:
+    """The steps whose data is absent or short in data files of these sizes."""
     steps = set()
     for name in index.data_files:
-        size = listing[name].size if name in listing else 0
         starts = index.starts(name)
         following = [at for _, at in starts[1:]]
-        for (step, at), then in zip(starts, [*following, None], strict=True):
-            least = index.steps[step].flushed.get(name, 0)
-            if then is None:
-                least = least or at + 1  # A last step that wrote no array looks the same.
-            elif then > at:
-                least = max(least, at + 1, then - _STRIPE_SIZE + 1)
-            if size < least:
-                steps.add(step)
+        for (number, _), then in zip(starts, [*following, None], strict=True):
+            if sizes.get(name, 0) < _least_size(index.steps[number], name, then):
+                steps.add(number)
     return steps
+
+
+def _least_size(step: Step, name: str, next_start: int | None) -> int:
+    """How long a data file must be to hold a step. Without `ends` it is a guess from md.idx."""
+    if step.ends is not None:
+        return step.ends.get(name, 0)
+    start, flushed = step.starts[name], step.flushed.get(name, 0)
+    if next_start is None:
+        return flushed or start + 1  # A last step that wrote no array looks the same.
+    if next_start > start:
+        return max(flushed, start + 1, next_start - _STRIPE_SIZE + 1)
+    return flushed

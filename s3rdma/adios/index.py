@@ -8,7 +8,7 @@ flushes, and for each writer an offset and a size per flush, then a last offset.
 import struct
 from collections.abc import Iterator
 from dataclasses import dataclass
-from itertools import pairwise
+from typing import NamedTuple
 
 from s3rdma.adios.results import DatasetError
 
@@ -20,17 +20,29 @@ _RECORD_HEAD_SIZE = 9
 _MAX_RECORD_SIZE = 1 << 32
 
 
+class Writer(NamedTuple):
+    """One writer's share of a step: what it flushed early, and then the rest at `last_offset`."""
+
+    data_file: str
+    last_offset: int
+    flushed_bytes: int
+
+
 @dataclass(frozen=True, slots=True)
 class Step:
-    """`starts` and `flushed` are by data file. Where a step ends is not stored: only flushes do.
+    """`starts`, `flushed` and `ends` are offsets, by data file.
 
-    A start may lie past the end of the file, if no step from there on has written an array.
+    A start may lie past the end of the file, if no step from there on has written an array. md.idx
+    says where flushes end, but not steps: `ends` is None unless `read_metadata` has found them.
     """
 
     record_at: int
+    metadata_at: int
     metadata_end: int
     starts: dict[str, int]
     flushed: dict[str, int]
+    writers: tuple[Writer, ...]
+    ends: dict[str, int] | None = None
 
 
 @dataclass(frozen=True, slots=True)
@@ -40,6 +52,7 @@ class Index:
     steps: tuple[Step, ...]
     size: int
     is_open: bool
+    byte_order: str = "<"
 
     @property
     def data_files(self) -> set[str]:
@@ -51,8 +64,12 @@ class Index:
 
     def restarts_at(self, name: str) -> int | None:
         """The step at which a writer began the file anew, having found the old one gone."""
-        pairs = pairwise(self.starts(name))
-        return next((number for (_, before), (number, at) in pairs if at == 0 < before), None)
+        reached = 0
+        for number, at in self.starts(name):
+            if at == 0 < reached:
+                return number
+            reached = max(at, (self.steps[number].ends or {}).get(name, 0))
+        return None
 
 
 def parse_index(content: bytes, path: str) -> Index:
@@ -64,8 +81,8 @@ def parse_index(content: bytes, path: str) -> Index:
         raise DatasetError(f"{path} is of format BP{version}; only BP5 is supported")
     steps: list[Step] = []
     files: list[str] = []
-    size = _HEADER_SIZE
-    for at, kind, fields in _records(content, path):
+    size, order = _HEADER_SIZE, ">" if content[_ENDIAN_FLAG_AT] else "<"
+    for at, kind, fields in _records(content, order, path):
         if kind == b"w" and len(fields) > 3 and len(fields) == 3 + fields[0]:
             files = [f"data.{number}" for number in fields[3:]]
         elif kind == b"s" and fields[3:] and len(fields) == 3 + len(files) * (2 * fields[2] + 1):
@@ -73,11 +90,10 @@ def parse_index(content: bytes, path: str) -> Index:
         else:
             raise _damaged(path, at, "its fields do not add up")
         size = at + _RECORD_HEAD_SIZE + 8 * len(fields)
-    return Index(tuple(steps), size, is_open=content[OPEN_FLAG_AT] != 0)
+    return Index(tuple(steps), size, is_open=content[OPEN_FLAG_AT] != 0, byte_order=order)
 
 
-def _records(content: bytes, path: str) -> Iterator[tuple[int, bytes, tuple[int, ...]]]:
-    order = ">" if content[_ENDIAN_FLAG_AT] else "<"
+def _records(content: bytes, order: str, path: str) -> Iterator[tuple[int, bytes, tuple[int, ...]]]:
     at = _HEADER_SIZE
     written = len(content.rstrip(b"\0"))  # A power cut can leave zeros in place of the last write.
     while at < written and at + _RECORD_HEAD_SIZE <= len(content):
@@ -97,13 +113,17 @@ def _step(record_at: int, fields: tuple[int, ...], files: list[str]) -> Step:
     width = 2 * flushes + 1
     starts: dict[str, int] = {}
     flushed: dict[str, int] = {}
+    writers = []
     for writer, name in enumerate(files):
         own = fields[3 + writer * width : 3 + (writer + 1) * width]
+        writers.append(Writer(name, own[-1], sum(own[1::2])))
         starts[name] = min(own[0], starts.get(name, own[0]))
         for offset, size in zip(own[::2], own[1::2], strict=False):
             if size:
                 flushed[name] = max(offset + size, flushed.get(name, 0))
-    return Step(record_at, metadata_at + metadata_size, starts, flushed)
+    return Step(
+        record_at, metadata_at, metadata_at + metadata_size, starts, flushed, tuple(writers)
+    )
 
 
 def _damaged(path: str, at: int, cause: str) -> DatasetError:

@@ -15,10 +15,12 @@ from typing import Any
 from s3rdma._util.concurrency import for_each, in_thread
 from s3rdma._util.counters import Progress
 from s3rdma._util.localfs import PathLike
-from s3rdma._util.text import count_of, some_of
+from s3rdma._util.text import count_of, runs_of, some_of
 from s3rdma._util.validation import check_callback
+from s3rdma.adios.coverage import steps_not_stored
 from s3rdma.adios.folder import METADATA, Folder, in_order, locked
 from s3rdma.adios.index import Index
+from s3rdma.adios.metadata import read_metadata
 from s3rdma.adios.results import (
     DatasetError,
     Plan,
@@ -86,7 +88,7 @@ async def offload(
                 sizes={name: record.size(name) for name in record.files},
                 copied_bytes=sum(record.files[name][number].size for name, number, _ in wanted),
                 removed=tuple(local.sizes) if remove_local else (),
-                warnings=local.warnings(owned),
+                warnings=local.warnings(owned, record),
                 stats=store.client.stats,
             )
 
@@ -97,7 +99,7 @@ class _Local:
     def __init__(self, folder: Folder, assume_closed: bool) -> None:
         self._folder = folder
         self._snapshot = folder.snapshot()
-        self._index = folder.read_closed_index(assume_closed)
+        self._index = read_metadata(folder, folder.read_closed_index(assume_closed)).index
         self._was_offloaded = folder.is_offloaded()
         self.sizes = folder.data_sizes()
         self.sidecar = folder.read_sidecar()
@@ -179,11 +181,16 @@ class _Local:
                 self._folder.delete(name)
             self._folder.sync()
 
-    def warnings(self, owned: bool) -> tuple[str, ...]:
-        if self.sidecar is None or owned or self.twin:
-            return ()
-        earlier = f"s3://{self.sidecar.bucket}/{self.sidecar.prefix or ''}"
-        return (f"the earlier copy under {earlier} is left, and no longer in the sidecar",)
+    def warnings(self, owned: bool, record: Record) -> tuple[str, ...]:
+        warnings = []
+        if self.sidecar and not owned and not self.twin:
+            earlier = f"s3://{self.sidecar.bucket}/{self.sidecar.prefix or ''}"
+            warnings.append(
+                f"the earlier copy under {earlier} is left, and no longer in the sidecar"
+            )
+        if steps := steps_not_stored(self._index, {}, record):
+            warnings.append(f"the data files were too short to hold {runs_of(steps, 'step')}")
+        return tuple(warnings)
 
     def _check_unchanged(self) -> None:
         if self._folder.snapshot() != self._snapshot:

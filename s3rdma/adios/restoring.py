@@ -13,6 +13,7 @@ from s3rdma.adios.checking import REWRITTEN
 from s3rdma.adios.coverage import is_lost, steps_not_stored
 from s3rdma.adios.folder import METADATA, Folder, in_order, locked
 from s3rdma.adios.index import Index
+from s3rdma.adios.metadata import read_metadata
 from s3rdma.adios.results import DatasetError, Transfer
 from s3rdma.adios.settings import connect, resolve_offloaded
 from s3rdma.adios.sidecar import Piece, Record
@@ -151,5 +152,6 @@ async def _warnings(
 ) -> tuple[str, ...]:
     if record and not await in_thread(folder.is_described_by, record):
         return (f"{folder / METADATA} {REWRITTEN}",)
-    steps = steps_not_stored(index, listing, record)
+    metadata = await in_thread(read_metadata, folder, index)
+    steps = steps_not_stored(metadata.index, listing, record)
     return (f"the bucket had no data for {runs_of(steps, 'step')}",) if steps else ()

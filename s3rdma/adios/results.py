@@ -43,7 +43,10 @@ class Transfer:
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class Health:
-    """What `check` found. The first `intact_steps` of the `steps` in md.idx have their data."""
+    """What `check` found. The first `intact_steps` of the `steps` in md.idx are whole.
+
+    `steps_without_data` are those that lack data in the bucket, or their local metadata.
+    """
 
     location: Location
     steps: int

@@ -14,6 +14,7 @@ from s3rdma._util.text import runs_of
 from s3rdma.adios.checking import REWRITTEN
 from s3rdma.adios.coverage import find_restart, steps_not_stored
 from s3rdma.adios.folder import INACTIVE_SIDECAR, METADATA, SIDECAR, Folder
+from s3rdma.adios.metadata import read_metadata
 from s3rdma.adios.reading import check_identity
 from s3rdma.adios.restoring import check_available
 from s3rdma.adios.results import DatasetError
@@ -74,7 +75,8 @@ class DatasetTree:
     async def check(self, warn: Callable[[str], None]) -> None:
         """Fail now, by name. ADIOS2 would hang on a short file, and believe a wrong one."""
         folder, record = self._folder, self._record
-        index = await in_thread(folder.read_index)
+        metadata = await in_thread(read_metadata, folder, await in_thread(folder.read_index))
+        index = metadata.index
         listing = await self._store.list_files()
         is_current = record is not None and await in_thread(folder.is_described_by, record)
         for name in index.data_files:
@@ -92,6 +94,8 @@ class DatasetTree:
                 await self._identify(name, listing[name].readable)
         if stored and (steps := steps_not_stored(index, listing, record)):
             warn(f"the bucket has no data for {runs_of(steps, 'step')}; reading there may hang")
+        for name, steps in metadata.damaged.items():
+            warn(f"{folder / name} lacks {runs_of(steps, 'step')}; reading may fail or hang")
 
     async def _identify(self, name: str, segments: Sequence[Segment]) -> None:
         if self._record and self._identified.get(name) != version_of(segments):

@@ -101,7 +101,7 @@ def check(
     ] = False,
     as_json: AsJson = False,
 ) -> None:
-    """Look for gaps, replaced objects, and steps that have no data."""
+    """Say which steps ADIOS2 cannot read, and which object or file is at fault."""
     from s3rdma import adios
 
     options = _options(connection, path, bucket, prefix)
