@@ -111,7 +111,7 @@ CRC32 = "x-amz-checksum-crc32"
     [
         ({}, b"new", "0" * 64, "XAmzContentSHA256Mismatch"),
         ({"content-md5": "A" * 22 + "=="}, b"new", None, "BadDigest"),
-        ({"x-amz-checksum-xxhash3": "AAAA"}, b"new", None, "InvalidRequest"),
+        ({"x-amz-checksum-adler32": "AAAA"}, b"new", None, "InvalidRequest"),
         ({"x-amz-trailer": CRC32}, b"1\r\nx\r\n0\r\n\r\n", TRAILED, "BadDigest"),
         (
             {CRC32: "AAAAAA=="},
