@@ -29,6 +29,8 @@ class Record:
     checksums: dict[str, str] = field(default_factory=dict)
     blobs: list[Blob] = field(default_factory=list)
     modified: float = field(default_factory=time.time)
+    tags: dict[str, str] = field(default_factory=dict)
+    part_checksums: list[str] = field(default_factory=list)  # Of a composite checksum's parts.
 
     @property
     def size(self) -> int:
@@ -102,6 +104,10 @@ class ObjectStore:
     def put(self, bucket: str, key: str, record: Record, data: BlobWriter) -> None:
         self.check_bucket(bucket)
         data.commit(self._replacement(_object_key(bucket, key), record))
+
+    def update(self, bucket: str, key: str, record: Record) -> None:
+        """Store a record that `find` gave, and whose blobs are as they were."""
+        self._kv.write({_object_key(bucket, key): record.encode()})
 
     def delete(self, bucket: str, key: str) -> None:
         self.check_bucket(bucket)
