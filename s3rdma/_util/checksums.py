@@ -32,6 +32,7 @@ METADATA_HEADER = "x-amz-meta-s3rdma-checksum"
 # Below these, the trip to a thread takes the loop longer than the checksum would.
 _INLINE_CRC_BYTES = 1 << 20
 _INLINE_HASH_BYTES = 64 << 10
+_XXHASH_STEP_BYTES = 1 << 20
 
 
 class Checksum:
@@ -47,7 +48,10 @@ class Checksum:
             self._hash = hashlib.new(algorithm, usedforsecurity=False)
 
     def update(self, data: bytes | memoryview) -> None:
-        if self._hash is not None:
+        if self.algorithm in _XXHASHES and self._hash is not None:
+            for start in range(0, len(data), _XXHASH_STEP_BYTES):  # It takes bytes, and no view.
+                self._hash.update(bytes(data[start : start + _XXHASH_STEP_BYTES]))
+        elif self._hash is not None:
             self._hash.update(data)
         else:
             self._crc = _CRCS[self.algorithm][0](data, self._crc)

@@ -17,7 +17,7 @@ from s3rdma.s3.headers import parse_count
 from s3rdma.server.behaviour import Behaviour
 from s3rdma.server.errors import S3Error
 from s3rdma.server.rdma.offer import Offer
-from s3rdma.server.store.objects import ObjectStore
+from s3rdma.server.store.objects import ObjectStore, Record
 
 T = TypeVar("T")
 _MAX_PAGE_ENTRIES = 1000
@@ -35,6 +35,16 @@ class Call:
     store: ObjectStore
     behaviour: Behaviour
     offer: Offer
+
+    def find_object(self, name: tuple[str, str, str | None] | None = None) -> Record:
+        """The object with this bucket, key and version id, or else the one in the URL."""
+        bucket, key, version_id = name or (self.bucket, self.key, self.query.get("versionId"))
+        record = self.store.find(bucket, key)
+        if record is None:
+            raise S3Error("NoSuchKey", "the key does not exist")
+        if version_id not in (None, "null"):
+            raise S3Error("NoSuchVersion", "this server keeps no versions")
+        return record
 
     def number(self, name: str, default: int) -> int:
         value = parse_count(self.query.get(name, str(default)))

@@ -7,11 +7,11 @@ from starlette.responses import Response
 
 from s3rdma.server.call import Call
 from s3rdma.server.errors import S3Error
-from s3rdma.server.handlers import buckets, multipart, objects
+from s3rdma.server.handlers import buckets, multipart, objects, tagging
 
 Handler = Callable[[Call], Awaitable[Response]]
 
-# Parameters that do not choose the operation. Any other does, so that `PUT ?tagging` is refused
+# Parameters that do not choose the operation. Any other does, so that `PUT ?acl` is refused
 # and not taken for a PutObject.
 _OPTION = re.compile(
     r"X-Amz-.*|x-id|response-.*|versionId|list-type|prefix|delimiter|encoding-type|fetch-owner"
@@ -39,7 +39,12 @@ _ROUTES: dict[str, tuple[str, Handler]] = {
     "PUT /bucket/key copy": ("CopyObject", objects.copy_object),
     "GET /bucket/key": ("GetObject", objects.get_object),
     "HEAD /bucket/key": ("HeadObject", objects.get_object),
+    "GET /bucket/key partNumber": ("GetObject", objects.get_object),
+    "HEAD /bucket/key partNumber": ("HeadObject", objects.get_object),
     "DELETE /bucket/key": ("DeleteObject", objects.delete_object),
+    "GET /bucket/key tagging": ("GetObjectTagging", tagging.get_tagging),
+    "PUT /bucket/key tagging": ("PutObjectTagging", tagging.put_tagging),
+    "DELETE /bucket/key tagging": ("DeleteObjectTagging", tagging.delete_tagging),
     "POST /bucket/key uploads": ("CreateMultipartUpload", multipart.create_upload),
     "PUT /bucket/key partNumber uploadId": ("UploadPart", multipart.upload_part),
     "PUT /bucket/key partNumber uploadId copy": ("UploadPartCopy", multipart.copy_part),

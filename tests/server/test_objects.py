@@ -84,10 +84,10 @@ def test_what_it_lacks_is_refused_and_not_taken_for_something_else(s3, at, bucke
     s3.put_object(**at, Body=b"data")
     conditional = {"Objects": [{"Key": "k", "ETag": '"other"'}]}
     assert {
-        refusal(s3.put_object_tagging, **at, Tagging={"TagSet": []}),
-        refusal(s3.delete_object_tagging, **at),
+        refusal(s3.put_object_acl, **at, ACL="private"),
+        refusal(s3.delete_bucket_tagging, Bucket=bucket),
         refusal(s3.delete_bucket_policy, Bucket=bucket),
-        refusal(s3.get_object, **at, PartNumber=1),
+        refusal(s3.get_object_torrent, **at),
         refusal(s3.put_object, **at, Body=b"more", WriteOffsetBytes=4),
         refusal(s3.delete_object, **at, IfMatchSize=1),
         refusal(s3.delete_objects, Bucket=bucket, Delete=conditional),

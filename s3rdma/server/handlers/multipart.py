@@ -1,13 +1,13 @@
 """Multipart uploads."""
 
-import base64
 import hashlib
 from collections.abc import Callable
 from xml.etree.ElementTree import Element
 
 from starlette.responses import Response
 
-from s3rdma._util.checksums import HEADERS, Checksum
+from s3rdma._util import checksums
+from s3rdma._util.checksums import COMPOSITE, FULL_OBJECT, HEADERS, TYPE_HEADER
 from s3rdma.config.options import MAX_PARTS, MIN_PART_SIZE
 from s3rdma.s3.headers import bare_etag, parse_count, same_etag
 from s3rdma.server import conditions
@@ -15,32 +15,34 @@ from s3rdma.server.behaviour import Behaviour
 from s3rdma.server.call import Call, elements, iso_time, xml_response
 from s3rdma.server.errors import S3Error
 from s3rdma.server.handlers import objects
+from s3rdma.server.handlers.tagging import tags_in
 from s3rdma.server.payload import known_algorithm, receive_data, receive_document
 from s3rdma.server.store.blobs import BlobWriter
 from s3rdma.server.store.objects import Record
 
-# An upload's record holds its checksum's type where an object's holds the value.
-_FULL_OBJECT, _COMPOSITE = "FULL_OBJECT", "COMPOSITE"
 # As in S3, with the default first. Hashes can only be composite.
 _CHECKSUM_TYPES: dict[str, tuple[str, ...]] = {
-    "crc32": (_COMPOSITE, _FULL_OBJECT),
-    "crc32c": (_COMPOSITE, _FULL_OBJECT),
-    "crc64nvme": (_FULL_OBJECT,),
+    "crc32": (COMPOSITE, FULL_OBJECT),
+    "crc32c": (COMPOSITE, FULL_OBJECT),
+    "crc64nvme": (FULL_OBJECT,),
 }
 
 
 async def create_upload(call: Call) -> Response:
-    record = Record(headers=objects.attributes(call.headers))
+    """An upload's record holds its checksum's type where an object's holds the value."""
+    record = Record(headers=objects.attributes(call.headers), tags=tags_in(call.headers))
+    agreed = {}
     asked = call.headers.get("x-amz-checksum-algorithm")
     if asked and call.behaviour is not Behaviour.NOOBAA:
         algorithm = known_algorithm(asked)
-        kinds = _CHECKSUM_TYPES.get(algorithm, (_COMPOSITE,))
-        record.checksums[algorithm] = call.headers.get("x-amz-checksum-type", kinds[0])
+        kinds = _CHECKSUM_TYPES.get(algorithm, (COMPOSITE,))
+        record.checksums[algorithm] = call.headers.get(TYPE_HEADER, kinds[0])
         if record.checksums[algorithm] not in kinds:
             raise S3Error("InvalidRequest", f"the type of {algorithm} is {' or '.join(kinds)}")
+        agreed = {"x-amz-checksum-algorithm": asked, TYPE_HEADER: record.checksums[algorithm]}
     upload_id = call.store.create_upload(call.bucket, call.key, record)
     fields = elements(Bucket=call.bucket, Key=_printable(call.key), UploadId=upload_id)
-    return xml_response("InitiateMultipartUploadResult", fields)
+    return xml_response("InitiateMultipartUploadResult", fields, headers=agreed)
 
 
 def _printable(key: str) -> str | None:
@@ -102,16 +104,23 @@ async def complete_upload(call: Call) -> Response:
     digests = b"".join(bytes.fromhex(bare_etag(part.etag)) for part in parts)
     etag = f'"{hashlib.md5(digests, usedforsecurity=False).hexdigest()}-{len(parts)}"'
     record = Record(etag, upload.headers, blobs=[blob for part in parts for blob in part.blobs])
+    record.tags = upload.tags
     if call.headers.get("x-amz-mp-object-size", str(record.size)) != str(record.size):
         raise S3Error("InvalidRequest", "x-amz-mp-object-size is not the sum of the parts' sizes")
     for algorithm, kind in upload.checksums.items():
+        if call.headers.get(TYPE_HEADER, kind) != kind:
+            raise S3Error("InvalidRequest", f"the upload was created with a {kind} checksum")
         if value := _whole_checksum(call, algorithm, kind, record, parts):
             if call.headers.get(HEADERS[algorithm], value) not in (value, value.partition("-")[0]):
                 raise S3Error("BadDigest", f"the object does not match its {algorithm}")
             record.checksums[algorithm] = value
+            if kind == COMPOSITE:
+                record.part_checksums = [part.checksums[algorithm] for part in parts]
     call.store.complete_upload(call.bucket, call.key, upload_id, record)
     fields = elements(Bucket=call.bucket, Key=_printable(call.key), ETag=etag)
-    return xml_response("CompleteMultipartUploadResult", fields, objects.checksum_elements(record))
+    fields += objects.checksum_elements(record)
+    fields += elements(ChecksumType=objects.checksum_type(record))
+    return xml_response("CompleteMultipartUploadResult", fields)
 
 
 def _chosen_parts(document: Element, held: dict[int, Record]) -> list[Record]:
@@ -138,15 +147,15 @@ def _chosen_parts(document: Element, held: dict[int, Record]) -> list[Record]:
 def _whole_checksum(
     call: Call, algorithm: str, kind: str, whole: Record, parts: list[Record]
 ) -> str | None:
-    checksum = Checksum(algorithm)
-    if kind == _FULL_OBJECT:
-        for chunk in call.store.read(whole, 0, whole.size):
-            checksum.update(chunk)
-        return checksum.value()
-    if not all(algorithm in part.checksums for part in parts):
-        return None
-    checksum.update(b"".join(base64.b64decode(part.checksums[algorithm]) for part in parts))
-    return f"{checksum.value()}-{len(parts)}"
+    values = [part.checksums[algorithm] for part in parts if algorithm in part.checksums]
+    if kind == COMPOSITE:
+        return checksums.composite(algorithm, values) if len(values) == len(parts) else None
+    if len(values) == len(parts):
+        return checksums.combine(algorithm, zip(values, (p.size for p in parts), strict=True))
+    checksum = checksums.Checksum(algorithm)
+    for chunk in call.store.read(whole, 0, whole.size):
+        checksum.update(chunk)
+    return checksum.value()
 
 
 async def abort_upload(call: Call) -> Response:
@@ -192,7 +201,8 @@ async def list_uploads(call: Call) -> Response:
     listed = (
         f"<Upload>{call.key_element('Key', key)}"
         f"{elements(UploadId=upload_id, Initiated=iso_time(upload.modified))}"
-        f"{elements(ChecksumAlgorithm=''.join(upload.checksums).upper() or None)}</Upload>"
+        f"{elements(ChecksumAlgorithm=''.join(upload.checksums).upper() or None)}"
+        f"{elements(ChecksumType=''.join(upload.checksums.values()) or None)}</Upload>"
         for key, upload_id, upload in page
     )
     return xml_response("ListMultipartUploadsResult", head, *listed)
