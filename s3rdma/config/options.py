@@ -112,6 +112,8 @@ class Options:
             raise InvalidTypeError("verify must be a bool, a CA bundle's path or an SSLContext")
         if self.anonymous and self.credentials is not None:
             raise InvalidArgumentError("pass credentials or anonymous=True, not both")
+        if self.checksum_metadata and self.checksum is None:
+            raise InvalidArgumentError("checksum_metadata=True cannot hold with checksum=None")
         if self.require_rdma and self.rdma == "off":
             raise InvalidArgumentError("require_rdma=True cannot hold with rdma='off'; drop one")
 

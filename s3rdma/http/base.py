@@ -1,17 +1,27 @@
 """What the S3 layer needs of HTTP. Failures are httpx's `TransportError`s."""
 
+import re
 from collections.abc import AsyncIterable, Mapping
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import httpx
 
 Body = bytes | memoryview | AsyncIterable[bytes]
+SocketAddress = tuple[Any, ...]  # As `socket.connect` takes it.
+
+_AMAZON_HOST = re.compile(r"(^|\.)s3(express)?([.-][a-z0-9.-]+)?\.amazonaws\.(com|com\.cn|eu)$")
 
 
 class Origin(NamedTuple):
     scheme: str
     host: str
     port: int
+    address: SocketAddress | None = None  # Where to connect. With None, any of the host's.
+
+    @property
+    def is_amazon(self) -> bool:
+        """Whether the host is one of Amazon S3's, and not some other server in Amazon's cloud."""
+        return _AMAZON_HOST.search(self.host) is not None
 
     @property
     def authority(self) -> str:

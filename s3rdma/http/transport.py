@@ -3,7 +3,6 @@
 import asyncio
 import re
 import ssl
-from collections import defaultdict
 from collections.abc import AsyncIterator, Iterable, Mapping
 
 import httpx
@@ -12,7 +11,7 @@ from s3rdma._util.concurrency import in_thread
 from s3rdma.http.base import Body, Origin, Timeouts, default_port
 from s3rdma.http.connect import connect
 from s3rdma.http.exchange import Exchange
-from s3rdma.http.pool import IdlePool
+from s3rdma.http.pool import Pools
 
 _REQUEST_TARGET = re.compile(r"[!-~]+")
 
@@ -21,12 +20,13 @@ class DirectTransport(httpx.AsyncBaseTransport):
     """HTTP/1.1 over asyncio, which sends from and receives into the caller's own memory.
 
     `ssl_context` defaults to one that verifies against the system's certificates. The transport
-    does not cap connections: it opens one for each request in flight.
+    does not cap connections: it opens one for each request in flight. It may be used on several
+    event loops, and after a fork: each has its own connections, which end with it.
     """
 
     def __init__(self, *, ssl_context: ssl.SSLContext | None = None) -> None:
         self._ssl_context = ssl_context
-        self._pools: defaultdict[Origin, IdlePool] = defaultdict(IdlePool)
+        self._pools = Pools()
 
     async def send(
         self,
@@ -69,23 +69,33 @@ class DirectTransport(httpx.AsyncBaseTransport):
             extensions={"http_version": b"HTTP/1.1"},
         )
 
+    async def open_connection(self, origin: Origin, timeouts: Timeouts) -> None:
+        """Connect now, and keep the connection for a later request."""
+        pool = await self._pools.get(origin)
+        pool.put(await connect(origin, await self._tls_for(origin), timeouts.connect))
+
     async def aclose(self) -> None:
-        while self._pools:
-            self._pools.popitem()[1].close()
+        await self._pools.aclose()
         await asyncio.sleep(0)  # asyncio closes the sockets on its next turn.
 
     def _reuse(self, origin: Origin, timeouts: Timeouts) -> Exchange | None:
-        pool = self._pools[origin]
-        connection = pool.take()
-        return None if connection is None else Exchange(connection, pool, timeouts, reused=True)
+        pool = self._pools.peek(origin)
+        if pool is None or (connection := pool.take()) is None:
+            return None
+        return Exchange(connection, pool, timeouts, reused=True)
 
     async def _connect(self, origin: Origin, timeouts: Timeouts) -> Exchange:
-        pool, tls = self._pools[origin], None
-        if origin.scheme == "https":
-            if self._ssl_context is None:
-                self._ssl_context = await in_thread(ssl.create_default_context)
-            tls = self._ssl_context
-        return Exchange(await connect(origin, tls, timeouts.connect), pool, timeouts, reused=False)
+        pool = await self._pools.get(origin)
+        turn, pool.turn = pool.turn, pool.turn + 1
+        connection = await connect(origin, await self._tls_for(origin), timeouts.connect, turn)
+        return Exchange(connection, pool, timeouts, reused=False)
+
+    async def _tls_for(self, origin: Origin) -> ssl.SSLContext | None:
+        if origin.scheme != "https":
+            return None
+        if self._ssl_context is None:
+            self._ssl_context = await in_thread(ssl.create_default_context)
+        return self._ssl_context
 
 
 def _encode_head(method: str, target: str, fields: Iterable[tuple[str, str]]) -> bytes:

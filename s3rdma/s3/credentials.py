@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 from s3rdma._util.concurrency import SingleFlight, in_daemon_thread
@@ -12,6 +13,30 @@ from s3rdma_signing import Credentials
 _RECHECK_SECONDS = 60.0
 
 
+def find_in_chain(session: Any) -> Any:
+    """What a botocore session's chain of providers gives, or None."""
+    found = session.get_credentials()
+    if found is None or found.method not in ("shared-credentials-file", "config-file"):
+        return found
+    provider = session.get_component("credential_provider").get_provider(found.method)
+    return _FileCredentials(provider, found)
+
+
+class _FileCredentials:
+    """Read from their file each time, since other programs rotate them. botocore reads it once."""
+
+    def __init__(self, provider: Any, first: Any) -> None:
+        self._provider = provider
+        self._latest = first
+
+    def get_frozen_credentials(self) -> Any:
+        from botocore.exceptions import BotoCoreError
+
+        with suppress(BotoCoreError, OSError):  # The file is being rewritten.
+            self._latest = self._provider.load() or self._latest
+        return self._latest.get_frozen_credentials()
+
+
 class CredentialCache:
     def __init__(self, find: Callable[[], Any]) -> None:
         self._find = find
@@ -20,10 +45,6 @@ class CredentialCache:
         self._good_until = 0.0
         self._fetch = SingleFlight[Credentials]()
 
-    @property
-    def session_token(self) -> str | None:
-        return self._current.session_token if self._current else None
-
     def peek(self) -> Credentials | None:
         """The credentials, if they can be had with no wait."""
         return self._current if time.time() < self._good_until else None
@@ -31,8 +52,11 @@ class CredentialCache:
     async def get(self) -> Credentials:
         return self.peek() or await self._fetch.join(self._refresh)
 
-    def distrust(self) -> None:
-        self._good_until = 0.0
+    async def renew(self, refused: Credentials | None) -> Credentials:
+        """Ask the source again, unless that has been done since `refused` were given out."""
+        if self._current is refused and not isinstance(self._source, Credentials):
+            self._good_until = 0.0
+        return await self.get()
 
     async def aclose(self) -> None:
         await self._fetch.cancel()

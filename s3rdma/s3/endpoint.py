@@ -8,11 +8,11 @@ from urllib.parse import unquote, urlsplit
 
 from s3rdma.errors import ConfigurationError
 from s3rdma.http.base import Origin, default_port
+from s3rdma.s3.amazon import AmazonRules, check_is_general_purpose
 from s3rdma_signing import encode_path
 
 _HOST = re.compile(r"[a-z0-9_]([a-z0-9._-]*[a-z0-9.])?")
 _DNS_LABEL = re.compile(r"[a-z0-9][a-z0-9-]{1,61}[a-z0-9]")
-_REGIONAL_HOST = re.compile(r"(s3(?:-fips)?(?:\.dualstack)?)(?:\.[a-z0-9-]+)?(\.amazonaws\..+)")
 
 
 class Route(NamedTuple):
@@ -26,24 +26,35 @@ class Route(NamedTuple):
 
 @dataclass(frozen=True, slots=True)
 class Endpoint:
+    """A URL that was given, or else Amazon's, whose `rules` name each bucket's host."""
+
     origin: Origin
     path: str
-    virtual_hosts: bool
-    follows_region: bool
+    virtual_hosts: bool = False
+    rules: AmazonRules | None = None
 
     @classmethod
-    def parse(cls, url: str, *, style: str | None = None, configured: bool = True) -> Self:
-        """As in boto3, a `configured` endpoint defaults to path style, and AWS's to virtual."""
+    def parse(cls, url: str, *, style: str | None = None) -> Self:
+        """As in boto3, a URL that was given defaults to path style."""
         origin, path = _split(url.strip())
-        virtual = style == "virtual" or (style != "path" and not configured)
-        return cls(origin, path, virtual and not _is_address(origin.host), not configured)
+        return cls(origin, path, style == "virtual" and not is_address(origin.host))
 
-    def route(self, bucket: str | None, region: str) -> Route:
+    @classmethod
+    def of_amazon(cls, rules: AmazonRules, region: str) -> Self:
+        return cls(*_split(rules.url(None, region)), rules=rules)
+
+    @property
+    def follows_region(self) -> bool:
+        return self.rules is not None
+
+    def route(self, bucket: str | None, region: str, *, accelerated: bool = True) -> Route:
         origin, path = self.origin, self.path
-        if self.follows_region and (aws := _REGIONAL_HOST.fullmatch(origin.host)):
-            origin = origin._replace(host=f"{aws[1]}.{region}{aws[2]}")
+        if bucket and (self.rules or origin.is_amazon):
+            check_is_general_purpose(bucket)
+        if self.rules is not None:
+            origin, path = _split(self.rules.url(bucket, region, accelerated=accelerated))
         # A name with dots would not match the endpoint's wildcard certificate.
-        if bucket and self.virtual_hosts and _DNS_LABEL.fullmatch(bucket):
+        elif bucket and self.virtual_hosts and _DNS_LABEL.fullmatch(bucket):
             origin = origin._replace(host=f"{bucket}.{origin.host}")
         elif bucket:
             path = f"{path}/{encode_path(bucket)}"
@@ -64,12 +75,12 @@ def _split(url: str) -> tuple[Origin, str]:
         port = default_port(parts.scheme) if parts.port is None else parts.port
     except ValueError as error:
         raise ConfigurationError(f"the endpoint URL {url!r} is not valid: {error}") from None
-    if not (_HOST.fullmatch(host) or _is_address(host)) or parts.query or parts.fragment:
+    if not (_HOST.fullmatch(host) or is_address(host)) or parts.query or parts.fragment:
         raise ConfigurationError(f"the endpoint URL {url!r} must be like https://host[:port]")
     return Origin(parts.scheme, host, port), encode_path(unquote(parts.path).rstrip("/"))
 
 
-def _is_address(host: str) -> bool:
+def is_address(host: str) -> bool:
     try:
         ipaddress.ip_address(host)
     except ValueError:

@@ -3,8 +3,10 @@
 import os
 import re
 import ssl
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import httpx
@@ -14,6 +16,8 @@ from s3rdma.errors import ConfigurationError
 from s3rdma.http.base import HttpBackend, Origin
 from s3rdma.http.httpx_adapter import HttpxBackend
 from s3rdma.http.transport import DirectTransport
+from s3rdma.s3.amazon import AmazonRules
+from s3rdma.s3.credentials import find_in_chain
 from s3rdma.s3.endpoint import Endpoint
 
 REGION_NAME = re.compile(r"[A-Za-z0-9_-]{1,63}")
@@ -27,6 +31,7 @@ class Environment:
     backend: HttpBackend
     checksum: ChecksumName | None  # What writes carry.
     checks_reads: bool
+    max_attempts: int | None
 
     @property
     def endpoint(self) -> Endpoint:
@@ -44,16 +49,37 @@ def resolve(options: Options) -> Environment:
 
     try:
         session = botocore.session.Session(profile=options.profile)
-        region = _region(options, session)
-        urls = options.endpoint_urls or (None,)
-        endpoints = tuple(_endpoint(options, session, region, url) for url in urls)
-        backend = _backend(options, session, endpoints[0])
-        checksums = _checksums(options, session)
+        named_region = _region(options, session)
+        region = _signing_region(named_region)
+        session.set_config_variable("region", named_region)  # For STS, when a role is assumed.
+        endpoints = _endpoints(options, session, named_region)
+        checksum, checks_reads = _checksums(options, session)
+        return Environment(
+            endpoints=endpoints,
+            region=region,
+            find_credentials=_credentials_finder(options, session),
+            backend=_backend(options, session, endpoints),
+            checksum=checksum,
+            checks_reads=checks_reads,
+            max_attempts=options.max_attempts or _max_attempts(session),
+        )
     except botocore.exceptions.BotoCoreError as error:
         raise ConfigurationError(f"{error}; check ~/.aws/config and AWS_* variables") from error
+
+
+def _credentials_finder(options: Options, session: Any) -> Callable[[], Any] | None:
+    if options.anonymous:
+        return None
     given = options.credentials
-    find = session.get_credentials if given is None else lambda: given
-    return Environment(endpoints, region, None if options.anonymous else find, backend, *checksums)
+    return partial(find_in_chain, session) if given is None else lambda: given
+
+
+def _max_attempts(session: Any) -> int | None:
+    with suppress(ValueError):
+        attempts: int | None = session.get_config_variable("max_attempts")
+        if attempts is None or attempts >= 1:
+            return attempts
+    raise ConfigurationError("AWS_MAX_ATTEMPTS, or the profile's max_attempts, must be 1 or more")
 
 
 def _checksums(options: Options, session: Any) -> tuple[ChecksumName | None, bool]:
@@ -70,7 +96,7 @@ def _checksums(options: Options, session: Any) -> tuple[ChecksumName | None, boo
             )
         return value == "when_supported"
 
-    on_writes = is_on("request_checksum_calculation")
+    on_writes = options.checksum_metadata or is_on("request_checksum_calculation")
     return "crc32c" if on_writes else None, is_on("response_checksum_validation")
 
 
@@ -82,34 +108,44 @@ def _region(options: Options, session: Any) -> str:
     return region
 
 
-def _endpoint(options: Options, session: Any, region: str, url: str | None) -> Endpoint:
-    import botocore.config
+def _signing_region(name: str) -> str:
+    """Names such as aws-global and fips-us-east-1 stand for a region and a kind of host."""
+    return "us-east-1" if name == "aws-global" else name.replace("fips-", "").replace("-fips", "")
+
+
+def _endpoints(options: Options, session: Any, named_region: str) -> tuple[Endpoint, ...]:
     from botocore.configprovider import ConfiguredEndpointProvider
 
     s3_config = session.get_config_variable("s3") or {}
     style = options.addressing_style or s3_config.get("addressing_style")
-    if url is None and not session.get_config_variable("ignore_configured_endpoint_urls"):
+    urls = options.endpoint_urls
+    if not urls and not session.get_config_variable("ignore_configured_endpoint_urls"):
         url = ConfiguredEndpointProvider(
             full_config=session.full_config,
             scoped_config=session.get_scoped_config(),
             client_name="s3",
         ).provide()
-    if url is not None:
-        return Endpoint.parse(url, style=style)
-    # Only botocore's own tables know the partitions, and the FIPS and dual-stack hosts.
-    unsigned = botocore.config.Config(signature_version=botocore.UNSIGNED)
-    aws = session.create_client("s3", region_name=region, config=unsigned)
-    return Endpoint.parse(aws.meta.endpoint_url, style=style, configured=False)
+        urls = () if url is None else (url,)
+    if urls:
+        return tuple(dict.fromkeys(Endpoint.parse(url, style=style) for url in urls))
+    fips, is_global = "fips" in named_region, named_region == "aws-global"
+    rules = AmazonRules(session, style, fips=fips, is_global=is_global)
+    return (Endpoint.of_amazon(rules, _signing_region(named_region)),)
 
 
-def _backend(options: Options, session: Any, endpoint: Endpoint) -> HttpBackend:
+def _backend(options: Options, session: Any, endpoints: Sequence[Endpoint]) -> HttpBackend:
     from botocore.utils import get_environ_proxies
 
     if options.transport is not None:
         given = options.transport
         return given if type(given) is DirectTransport else HttpxBackend(given)
-    proxy = get_environ_proxies(str(endpoint)).get(endpoint.origin.scheme)
-    if proxy is None and endpoint.origin.scheme == "http":
+    proxy, *others = {get_environ_proxies(str(e)).get(e.origin.scheme) for e in endpoints}
+    if others:
+        raise ConfigurationError(
+            "the endpoints do not all go through the same proxy; name all or none in NO_PROXY"
+        )
+    scheme = "https" if any(e.origin.scheme == "https" for e in endpoints) else "http"
+    if proxy is None and scheme == "http":
         return DirectTransport()
     verify = options.verify
     if verify is None:
@@ -125,7 +161,7 @@ def _backend(options: Options, session: Any, endpoint: Endpoint) -> HttpBackend:
     except (ValueError, ImportError, httpx.InvalidURL):
         # The cause is left out: a proxy's URL may hold a password.
         raise ConfigurationError(
-            f"{endpoint.origin.scheme.upper()}_PROXY is not a usable http:// or https:// URL"
+            f"{scheme.upper()}_PROXY is not a usable http:// or https:// URL"
         ) from None
 
 

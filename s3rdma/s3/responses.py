@@ -98,10 +98,13 @@ async def read_refusal(
         body = await read_body(reply, MAX_ERROR_BYTES)
     if session_token:
         body = body.replace(session_token.encode(), b"(hidden)")
-    return _refusal(request, reply, body)
+    # This is all that Amazon says to a HEAD whose token has expired.
+    may_have_expired = session_token and reply.status == 400 and not body
+    hint = "; the session token may have expired" if may_have_expired else ""
+    return _refusal(request, reply, body, hint)
 
 
-def _refusal(request: Request, reply: Reply, body: bytes) -> errors.S3RdmaError:
+def _refusal(request: Request, reply: Reply, body: bytes, hint: str = "") -> errors.S3RdmaError:
     try:
         document = xml.parse(body)
     except ValueError:
@@ -127,7 +130,7 @@ def _refusal(request: Request, reply: Reply, body: bytes) -> errors.S3RdmaError:
             message = "a reply was lost, and then the condition failed, perhaps on this very write"
         elif request.headers.get("if-none-match") == "*":
             kind, message = errors.AlreadyExistsError, "the object already exists"
-    return request.error(kind, message[:500] or "refused", status, headers, code)
+    return request.error(kind, (message[:500] or "refused") + hint, status, headers, code)
 
 
 def translate(request: Request, origin: Origin, error: httpx.TransportError) -> errors.S3RdmaError:
@@ -135,13 +138,14 @@ def translate(request: Request, origin: Origin, error: httpx.TransportError) -> 
     kind: type[errors.S3RdmaError] = errors.TransportError
     if isinstance(error, httpx.TimeoutException):
         kind = errors.RequestTimeoutError
+    where = f"{origin} ({origin.address[0]})" if origin.address else str(origin)
     if was_never_sent(error):
         remedy = "check endpoint_url, and that the server is running"
         if is_untrusted(error):
             remedy = "pass its CA's certificate as verify=, or in AWS_CA_BUNDLE"
-        message = f"cannot connect to {origin}: {cause}; {remedy}"
+        message = f"cannot connect to {where}: {cause}; {remedy}"
     else:
-        message = f"no complete reply from {origin}: {cause}"
+        message = f"no complete reply from {where}: {cause}"
     if request.in_doubt:
         message += "; whether the write took effect is unknown"
     translated = request.error(kind, message)

@@ -1,10 +1,11 @@
-"""Sending requests: wait under the limit, route, sign, send, and try again."""
+"""Sending requests: wait under the limit, choose a node, sign, send, and try again."""
 
 import asyncio
 import logging
 import re
 import time
 from collections.abc import Awaitable, Callable, Mapping, Sequence
+from dataclasses import dataclass
 from typing import TypeVar
 
 import httpx
@@ -14,12 +15,15 @@ from s3rdma._util.counters import Counters
 from s3rdma.config.options import Options
 from s3rdma.errors import ClosedError, InvalidArgumentError, S3RdmaError
 from s3rdma.http.base import Reply, Timeouts
+from s3rdma.http.transport import DirectTransport
 from s3rdma.s3 import responses, retry
 from s3rdma.s3.credentials import CredentialCache
 from s3rdma.s3.endpoint import Route
 from s3rdma.s3.environment import REGION_NAME, Environment
-from s3rdma.s3.headers import bare_etag, parse_http_date
+from s3rdma.s3.headers import bare_etag, parse_count, parse_http_date
+from s3rdma.s3.nodes import Node
 from s3rdma.s3.request import Request
+from s3rdma.s3.routing import Router, Routes
 from s3rdma_signing import Credentials, Signer, encode_path, encode_query
 
 T = TypeVar("T")
@@ -28,20 +32,44 @@ logger = logging.getLogger("s3rdma")
 _NOTICEABLE_SKEW_SECONDS = 60
 _MAX_SKEW_SECONDS = 100 * 365 * 86400  # A host with no clock battery starts in 1970.
 _CEPH_REQUEST_ID = re.compile(r"tx[0-9a-f]{21}-[0-9a-f]{10}")
+_NEVER_ACCELERATED = frozenset({"CreateBucket", "DeleteBucket"})
+_WRONG_REGION_CODES = frozenset(
+    {"AuthorizationHeaderMalformed", "IllegalLocationConstraintException", "PermanentRedirect"}
+)
+_EXPIRED_CODES = frozenset({"ExpiredToken", "TokenRefreshRequired"})
+_UNKNOWN_KEY_CODES = frozenset({"InvalidAccessKeyId", "InvalidToken", "SignatureDoesNotMatch"})
+
+
+@dataclass(slots=True)
+class _Failure:
+    """An attempt that failed, and what it was made with."""
+
+    error: S3RdmaError
+    routes: Routes
+    node: Node
+    region: str
+    credentials: Credentials | None
+    clock_offset: float
+    unquoted_etag: bool
 
 
 class Session:
     def __init__(self, options: Options, environment: Environment, totals: Counters) -> None:
         self.endpoint = environment.endpoint
         self.region = environment.region
-        self.max_attempts = options.max_attempts or 5
         self._totals = totals
         self._backend = environment.backend
+        self._router = Router(
+            environment.endpoints,
+            environment.region,
+            options.connect_timeout,
+            resolves=isinstance(self._backend, DirectTransport),
+        )
+        self._retries = retry.RetryPolicy(environment.max_attempts, options.retry_timeout)
         find = environment.find_credentials
         self._credentials = CredentialCache(find) if find else None
         self._timeouts = Timeouts(options.connect_timeout, *[options.read_timeout] * 2)
         self._limiter = Limiter(options.max_concurrency)
-        self._routes: dict[str | None, Route] = {}
         self._signers: dict[str, Signer] = {}
         self._clock_offset = 0.0
         self._unquotes_etags = False
@@ -58,6 +86,30 @@ class Session:
             await self._credentials.aclose()
         await self._backend.aclose()
 
+    async def pick_node(self, bucket: str | None) -> Node:
+        """A node for `Request.node`. Among several, it is one that takes connections, if any do."""
+        routes = self._router.peek(bucket) or await self._router.find(bucket)
+        if routes.only:
+            return routes.only[0]
+        tried: list[Node] = []
+        while True:
+            # With slack, since nodes are picked in bursts, before any of the requests is in flight.
+            node, route = routes.choose(tried, slack=2)
+            is_known_up = node.is_up and node.last_success
+            if is_known_up or node in tried or not isinstance(self._backend, DirectTransport):
+                return node
+            try:
+                await self._backend.open_connection(route.origin, self._timeouts)
+            except httpx.TransportError as failure:
+                node.failed(responses.translate(Request("Connect", "GET"), route.origin, failure))
+                tried.append(node)
+            else:
+                return node
+
+    def credit(self, node: Node, nbytes: int) -> None:
+        """Count bytes that went out of band toward the node's share."""
+        node.rdma_bytes += nbytes
+
     async def call(self, request: Request, root: str | None = None) -> responses.Response:
         """Send a request whose reply is small: headers alone, or the XML document `root`."""
         return await self.exchange(
@@ -69,63 +121,40 @@ class Session:
     ) -> T:
         """Send until `consume` has taken a 2xx reply. What it raises is retried like any failure.
 
-        With `once`, a request is sent again only if the server has refused it unread,
-        for something that `_correct` puts right.
+        With `once`, a request is sent again only if it has reached no server, or one has refused
+        it unread for something that `_correct` puts right.
         """
         corrected: set[str] = set()
+        tried: list[Node] = []  # Since the last wait.
         while True:
-            # Signed only once it may go, so that waiting ages no signature.
-            await self._limiter.acquire(urgent=request.urgent)
-            route = self.route(request.bucket)
-            offset, unquoted = self._clock_offset, self._unquotes_etags
-            try:
-                if self._closed and not request.urgent:
-                    raise request.error(ClosedError, "the client was closed in mid-call")
-                reply = await self._send(request, route)
-                try:
-                    if reply.status >= 300:
-                        secret = self._credentials.session_token if self._credentials else None
-                        raise await responses.read_refusal(request, reply, secret)
-                    return await consume(reply)
-                finally:
-                    await reply.aclose()
-            except httpx.TransportError as failure:
-                request.sent = not responses.was_never_sent(failure)
-                if request.sent and request.method not in ("GET", "HEAD"):
-                    request.in_doubt = True
-                error = responses.translate(request, route.origin, failure)
-            except httpx.InvalidURL as failure:  # A huge prefix, or a server's marker.
-                raise request.error(InvalidArgumentError, f"cannot be sent: {failure}") from None
-            except S3RdmaError as refusal:
-                if refusal.status and retry.may_have_taken_effect(refusal):
-                    request.in_doubt = request.method not in ("GET", "HEAD")
-                error = refusal
-            finally:
-                self._limiter.release()
-                if self._closed and self.is_idle:
-                    await self._backend.aclose()
-
-            correction = self._correct(error, route, offset)
-            if not unquoted and _may_want_bare_etag(request, error):
-                self._unquotes_etags, correction = True, "ETag"
-            if correction is None and not once and retry.is_stale(error):
+            outcome = await self._attempt(request, consume, tried)
+            if not isinstance(outcome, _Failure):
+                return outcome
+            correction = await self._correct(request, outcome, corrected)
+            if correction is None and not once and retry.is_stale(outcome.error):
                 correction = "stale connection"
             if correction is not None and correction not in corrected:
                 corrected.add(correction)
                 self._totals.count_retry()
-            elif once:
-                raise error
-            else:
-                await self.back_off(request, error)
+            elif not self._fail_over(request, outcome, tried, once):
+                if once:
+                    raise outcome.error
+                tried.clear()
+                await self.back_off(request, outcome.error)
 
     async def back_off(self, request: Request, error: S3RdmaError) -> None:
         """Wait until the next attempt is due, or raise `error` if there is to be none."""
-        request.failures += 1
-        if request.failures >= self.max_attempts or not retry.is_transient(error):
+        self._retries.count_failure(request)
+        if request.node is not None and retry.is_outage(error):
+            routes = self._router.peek(request.bucket)
+            if routes is not None and routes.has_another_up(request.node):
+                raise error  # Its sender does better to pick another node.
+        delay = self._retries.delay(request, error, patient=not self._closed)
+        if delay is None:
             raise error
         self._totals.count_retry()
         logger.debug("attempt %d failed, retrying: %s", request.failures, error)
-        await asyncio.sleep(retry.delay_after(error, request.failures))
+        await asyncio.sleep(delay)
 
     async def presign(
         self,
@@ -136,7 +165,10 @@ class Session:
         headers: Mapping[str, str],
         expires_in: int,
     ) -> str:
-        route = self.route(bucket)
+        down = [node.endpoint for node in self._router.nodes if not node.is_up]
+        up = [node.endpoint for node in self._router.nodes if node.is_up]
+        endpoint = up[0] if up and self.endpoint in down else self.endpoint
+        route = endpoint.route(bucket, self._router.region_of(bucket))
         path = f"{route.path}/{encode_path(key)}"
         if self._credentials is None:
             signed_query = encode_query(query)
@@ -151,21 +183,75 @@ class Session:
             )
         return f"{route.origin}{path}?{signed_query}".removesuffix("?")
 
-    def route(self, bucket: str | None) -> Route:
-        route = self._routes.get(bucket)
-        if route is None:
-            route = self._routes[bucket] = self.endpoint.route(bucket, self.region)
-        return route
+    async def _attempt(
+        self, request: Request, consume: Callable[[Reply], Awaitable[T]], tried: list[Node]
+    ) -> T | _Failure:
+        # Routed and signed only once it may go, so that waiting ages neither choice nor signature.
+        await self._limiter.acquire(urgent=request.urgent)
+        node = None
+        try:
+            if self._closed and not request.urgent:
+                raise request.error(ClosedError, "the client was closed in mid-call")
+            routes = self._router.peek(request.bucket) or await self._router.find(request.bucket)
+            cache = self._credentials
+            credentials = None if cache is None else cache.peek() or await cache.get()
+            node, route = self._choose(request, routes, tried)
+            node.in_flight += 1
+            offset, unquoted = self._clock_offset, self._unquotes_etags
+            try:
+                reply = await self._send(request, node, route, credentials)
+                try:
+                    if reply.status < 500:
+                        self._retries.note_answer()
+                    if reply.status >= 300:
+                        secret = credentials.session_token if credentials else None
+                        raise await responses.read_refusal(request, reply, secret)
+                    result = await consume(reply)
+                finally:
+                    await reply.aclose()
+            except httpx.TransportError as failure:
+                request.sent = not responses.was_never_sent(failure)
+                if request.sent and request.method not in ("GET", "HEAD"):
+                    request.in_doubt = True
+                error = responses.translate(request, route.origin, failure)
+            except httpx.InvalidURL as failure:  # A huge prefix, or a server's marker.
+                raise request.error(InvalidArgumentError, f"cannot be sent: {failure}") from None
+            except S3RdmaError as refusal:
+                if refusal.status and retry.may_have_taken_effect(refusal):
+                    request.in_doubt = request.method not in ("GET", "HEAD")
+                error = refusal
+            else:
+                node.succeeded()
+                node.http_bytes += _object_bytes(request, reply)
+                return result
+            return _Failure(error, routes, node, route.region, credentials, offset, unquoted)
+        finally:
+            if node is not None:
+                node.in_flight -= 1
+            self._limiter.release()
+            if self._closed and self.is_idle:
+                await self._backend.aclose()
 
-    async def _send(self, request: Request, route: Route) -> Reply:
+    def _choose(self, request: Request, routes: Routes, tried: list[Node]) -> tuple[Node, Route]:
+        node = request.node
+        if node is None:
+            node, route = routes.only or routes.choose(tried)
+        else:
+            route = routes.by_node.get(node) or self._router.route_on(node, request.bucket)
+        if request.operation in _NEVER_ACCELERATED:
+            route = self._router.route_on(node, request.bucket, accelerated=False)
+        return node, route
+
+    def _send(
+        self, request: Request, node: Node, route: Route, credentials: Credentials | None
+    ) -> Awaitable[Reply]:
         method, key = request.method, request.key
         path = (route.path or "/") if key is None else f"{route.path}/{encode_path(key)}"
         query = encode_query(request.query) if request.query else ""
         headers = {"host": route.authority, **request.headers}
         if self._unquotes_etags and method == "PUT" and "if-match" in headers:
             headers["if-match"] = bare_etag(headers["if-match"])
-        if self._credentials is not None:
-            credentials = self._credentials.peek() or await self._credentials.get()
+        if credentials is not None:
             now = time.time() + self._clock_offset
             self._signer(credentials, route).sign(method, path, query, headers, now=now)
         headers.setdefault("user-agent", "s3rdma")
@@ -173,9 +259,10 @@ class Session:
         if method in ("PUT", "POST"):
             headers["content-length"] = str(len(request.body))
         self._totals.count_request()
+        node.requests += 1
         request.sent = True
         target = f"{path}?{query}" if query else path
-        return await self._backend.send(
+        return self._backend.send(
             route.origin, method, target, headers, request.body, self._timeouts
         )
 
@@ -185,26 +272,94 @@ class Session:
             signer = self._signers[route.region] = Signer(credentials, route.region)
         return signer
 
-    def _correct(self, error: S3RdmaError, route: Route, clock_offset: float) -> str | None:
+    def _fail_over(
+        self, request: Request, failure: _Failure, tried: list[Node], once: bool
+    ) -> bool:
+        """Judge the node. Whether the request goes to another at once.
+
+        `in_doubt` stays as it is, so that the next node's refusal is read in its light.
+        """
+        error, node = failure.error, failure.node
+        if retry.blames_node(error):
+            node.failed(error)
+        else:
+            node.succeeded()
+            if not _may_lag(request, error):
+                return False
+        tried.append(node)
+        others = [other for other in failure.routes.by_node if other not in tried]
+        if not others and not request.sent:
+            self._router.look_up_again(failure.routes)
+        if node.is_up:  # Its answer stands, unless a node that is up has a better one.
+            others = [other for other in others if other.is_up]
+        if not others or request.node is not None or (once and request.sent):
+            return False
+        if request.sent:  # A connection that was never made is no attempt.
+            self._retries.count_failure(request)
+            if self._retries.is_used_up(request):
+                raise error
+        self._totals.count_retry()
+        logger.debug("trying another node than %s: %s", node, error)
+        return True
+
+    async def _correct(self, request: Request, failure: _Failure, done: set[str]) -> str | None:
         """Learn from a refusal how to sign. Returns what was put right, if anything was."""
-        region = error.headers.get("x-amz-bucket-region", route.region)
-        if error.status in (301, 307, 400) and region != route.region:
-            if REGION_NAME.fullmatch(region):
-                # The host comes from our own endpoint, never from the reply's Location.
-                self._routes[error.bucket] = self.endpoint.route(error.bucket, region)
+        error = failure.error
+        is_mute = error.status in (301, 400, 403) and error.code is None  # A HEAD's has no body.
+        if error.status in (301, 302, 307, 400):
+            region = error.headers.get("x-amz-bucket-region")
+            if region is None and "region" not in done and _may_be_elsewhere(request, error):
+                region = await self._ask_region(request)
+            if region and region != failure.region and REGION_NAME.fullmatch(region):
+                self._router.move(request.bucket, region)
                 return "region"
-        # A HEAD's refusal has no body, and so no code.
-        elif error.code == "RequestTimeTooSkewed" or (error.status == 403 and not error.code):
+        if error.code == "RequestTimeTooSkewed" or (is_mute and error.status == 403):
             date = parse_http_date(error.headers.get("date"))
-            offset = date.timestamp() - time.time() if date else clock_offset
+            offset = date.timestamp() - time.time() if date else failure.clock_offset
             believable = abs(offset) < _MAX_SKEW_SECONDS
-            if believable and abs(offset - clock_offset) > _NOTICEABLE_SKEW_SECONDS:
+            if believable and abs(offset - failure.clock_offset) > _NOTICEABLE_SKEW_SECONDS:
                 self._clock_offset = offset
                 return "clock"
-        elif error.code in ("ExpiredToken", "TokenRefreshRequired") and self._credentials:
-            self._credentials.distrust()
-            return "credentials"
+        if self._credentials is not None and "credentials" not in done:
+            has_expired = error.code in _EXPIRED_CODES
+            if has_expired or is_mute or error.code in _UNKNOWN_KEY_CODES:
+                fresh = await self._credentials.renew(failure.credentials)
+                if has_expired or fresh != failure.credentials:
+                    return "credentials"
+        if not failure.unquoted_etag and _may_want_bare_etag(request, error):
+            self._unquotes_etags = True
+            return "ETag"
         return None
+
+    async def _ask_region(self, request: Request) -> str | None:
+        """HeadBucket names the bucket's region, even as it refuses."""
+        asking = Request("HeadBucket", "HEAD", request.bucket, urgent=True, node=request.node)
+        outcome = await self._attempt(
+            asking, lambda reply: responses.read_response(asking, reply), []
+        )
+        answer = outcome.error if isinstance(outcome, _Failure) else outcome
+        return answer.headers.get("x-amz-bucket-region")
+
+
+def _object_bytes(request: Request, reply: Reply) -> int:
+    if request.operation == "GetObject":
+        return parse_count(reply.headers.get("content-length")) or 0
+    return len(request.body) if request.operation in ("PutObject", "UploadPart") else 0
+
+
+def _may_lag(request: Request, error: S3RdmaError) -> bool:
+    """Whether a node lacks what another has shown: an open upload, or the version being read."""
+    if error.code == "NoSuchUpload":
+        return True
+    is_pinned_read = request.method == "GET" and "if-match" in request.headers
+    return is_pinned_read and error.status in (404, 412)
+
+
+def _may_be_elsewhere(request: Request, error: S3RdmaError) -> bool:
+    """Whether a refusal that names no region may be for the wrong one."""
+    if request.bucket is None or request.operation in ("CreateBucket", "HeadBucket"):
+        return False
+    return request.method == "HEAD" or error.code in _WRONG_REGION_CODES
 
 
 def _may_want_bare_etag(request: Request, error: S3RdmaError) -> bool:
