@@ -1,5 +1,6 @@
 """Finding the command that is asked for, and showing its failure in one line."""
 
+import os
 import sys
 from collections.abc import Sequence
 from importlib import import_module
@@ -7,6 +8,8 @@ from typing import Annotated
 
 import typer
 
+from s3rdma.cli.commands import completion
+from s3rdma.cli.filtering import OrderedCommand
 from s3rdma.cli.output import ExitCode, abandon_stdout, complain, exit_code
 from s3rdma.errors import S3RdmaError
 
@@ -14,7 +17,10 @@ from s3rdma.errors import S3RdmaError
 # runs is imported, so the summaries for `--help` are here.
 COMMANDS = {
     "cp": "Copy files and objects.",
+    "sync": "Bring a folder or a prefix up to date.",
+    "mv": "Move files and objects.",
     "ls": "List buckets, or the objects under a prefix.",
+    "du": "Add up the sizes of the objects under a prefix.",
     "cat": "Write objects to standard output.",
     "rm": "Delete objects.",
     "mb": "Make a bucket.",
@@ -26,8 +32,16 @@ COMMANDS = {
     "serve": "Run an S3 server for development and tests.",
     "demo": "Send a file to the embedded server and back.",
     "bench": "Measure throughput and CPU time against a server.",
+    "completion": "Print the script that completes commands in a shell.",
 }
-_OPTIONS_WITH_VALUES = ("--endpoint-url", "--profile", "--region", "--ca-bundle", "--rdma")
+_OPTIONS_WITH_VALUES = (
+    "--endpoint-url",
+    "--profile",
+    "--region",
+    "--ca-bundle",
+    "--rdma",
+    "--max-attempts",
+)
 
 
 def run(arguments: Sequence[str]) -> int:
@@ -59,20 +73,21 @@ def _command_first(arguments: list[str]) -> list[str]:
 
 
 def _build(wanted: str) -> typer.Typer:
+    is_completing = completion.VARIABLE in os.environ  # The shell's words may name any command.
     app = typer.Typer(
         callback=_root,
-        add_completion=False,
+        add_completion=is_completing,
         pretty_exceptions_enable=False,
         rich_markup_mode=None,  # Importing rich would double the time that help takes.
         context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
     )
     for name, summary in COMMANDS.items():
-        if name != wanted:
+        if name != wanted and not is_completing:
             app.command(name, help=summary)(lambda: None)
             continue
         module = import_module(f"s3rdma.cli.commands.{name}")
         if hasattr(module, name):
-            app.command(name)(getattr(module, name))
+            app.command(name, cls=OrderedCommand)(getattr(module, name))
         else:
             app.add_typer(module.app, name=name)
     return app

@@ -3,10 +3,14 @@
 import os
 import re
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 from s3rdma._util.descriptors import find_descriptor
 from s3rdma.cli.options import S3Url, is_s3_url
 from s3rdma.errors import InvalidArgumentError
+
+if TYPE_CHECKING:
+    from s3rdma.trees.inventory import Item
 
 _ANY_URL = re.compile(r"[A-Za-z][A-Za-z0-9+.-]*://|s3:/")
 
@@ -31,9 +35,13 @@ Location = S3Url | Stream | str
 
 @dataclass(frozen=True, slots=True)
 class Job:
+    """If they come from listings, `listed` is the source, and `present` what the target has."""
+
     source: Location
     target: Location
     size: int | None = None
+    listed: "Item | None" = None
+    present: "Item | None" = None
 
     @property
     def action(self) -> str:
@@ -50,8 +58,14 @@ def parse_locations(source: str, target: str, *, recursive: bool) -> tuple[Locat
     if not isinstance(origin, S3Url) and not isinstance(destination, S3Url):
         raise InvalidArgumentError("the source or the target must be an s3:// URL")
     if recursive and (isinstance(origin, Stream) or isinstance(destination, Stream)):
-        raise InvalidArgumentError("--recursive needs a folder or a prefix at both ends")
+        raise InvalidArgumentError("a tree needs a folder or a prefix at both ends")
     return origin, destination
+
+
+def child(folder: Location, name: str) -> S3Url | str:
+    if isinstance(folder, S3Url):
+        return S3Url(folder.bucket, folder.as_folder().key + name)
+    return os.path.join(str(folder), name)
 
 
 def _parse(text: str) -> Location:

@@ -23,7 +23,11 @@ class Connection:
     """Each field is an option of the commands that `with_connection` decorates."""
 
     endpoint_url: Annotated[
-        str | None, Option(metavar="URL", help="The server; by default as the AWS CLI finds it.")
+        list[str] | None,
+        Option(
+            metavar="URL",
+            help="The server; by default as the AWS CLI finds it. Repeat it for several nodes.",
+        ),
     ] = None
     profile: Annotated[str | None, Option(metavar="NAME", help="A profile in ~/.aws.")] = None
     region: Annotated[str | None, Option(metavar="NAME", help="The region to sign for.")] = None
@@ -39,13 +43,18 @@ class Connection:
     require_rdma: Annotated[
         bool, Option("--require-rdma", help="Fail where a transfer would fall back to HTTP.")
     ] = False
+    max_attempts: Annotated[
+        int | None, Option(min=1, metavar="N", help="Send a request at most this many times.")
+    ] = None
 
     def client_options(self) -> dict[str, Any]:
         """The keyword arguments of a `Client` or a `SyncClient`."""
         if self.require_rdma and self.rdma == "off":
             raise InvalidArgumentError("--require-rdma cannot hold with --rdma off; drop one")
+        urls = self.endpoint_url or []
         return {
-            "endpoint_url": self.endpoint_url,
+            "endpoint_url": urls if len(urls) > 1 else next(iter(urls), None),
+            "max_attempts": self.max_attempts,
             "profile": self.profile,
             "region": self.region,
             "anonymous": self.no_sign_request,
@@ -117,7 +126,13 @@ def is_s3_url(text: str) -> bool:
 _SIZE = re.compile(r"([0-9]{1,20}(?:\.[0-9]+)?) ?(?:([kmgt])(?:i?b)?|b)?", re.IGNORECASE | re.ASCII)
 
 AsJson = Annotated[bool, Option("--json", help="Print one JSON object to a line.")]
-DryRun = Annotated[bool, Option("--dryrun", help="Say what would be done, and change nothing.")]
+DryRun = Annotated[
+    bool, Option("--dryrun", "--dry-run", help="Say what would be done, and change nothing.")
+]
+ContentType = Annotated[
+    str | None, Option(metavar="TYPE", help="By default, guessed from the file's name.")
+]
+HumanReadable = Annotated[bool, Option("--human-readable", help="Sizes in KiB, MiB.")]
 Quiet = Annotated[bool, Option("--quiet", "-q", help="Print errors only.")]
 Recursive = Annotated[
     bool, Option("--recursive", "-r", help="Take everything under the folder or prefix.")

@@ -41,6 +41,7 @@ _EXIT_CODES: dict[type[BaseException], ExitCode] = {
 _OPTIONS = {
     r"profile=, credentials= or anonymous=True": "--profile or --no-sign-request",
     r"\bendpoint_url\b=?": "--endpoint-url",
+    r"\bmax_attempts\b=?": "--max-attempts",
     r"\bverify=": "--ca-bundle",
     r"\brequire_rdma\b(=True)?": "--require-rdma",
     r"\brdma=(?=['\"])": "--rdma ",

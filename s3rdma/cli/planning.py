@@ -1,91 +1,72 @@
-"""What the arguments of a `cp` mean, as jobs."""
+"""What the arguments of a `cp`, a `mv` or a `sync` mean, as jobs."""
 
 import os
 import stat
-from collections.abc import Callable
+from collections.abc import Iterator
 
-from s3rdma.cli.locations import Job, Location, Stream
+from s3rdma.cli.locations import Job, Location, Stream, child
 from s3rdma.cli.options import S3Url
+from s3rdma.cli.progress import Report
 from s3rdma.client import Client
-from s3rdma.errors import InvalidArgumentError, NotFoundError, S3RdmaError
-from s3rdma.trees import local
-from s3rdma.trees.entries import Entry, split
-from s3rdma.trees.plan import Step, collisions, escapes, overlaps, relocate
-
-OnFailure = Callable[[Exception], None]
+from s3rdma.errors import InvalidArgumentError, S3RdmaError
+from s3rdma.trees.filters import Filter
+from s3rdma.trees.pair import Root, TreePair
+from s3rdma.trees.plan import TargetFolder
 
 
-async def plan_one(client: Client, source: Location, target: Location, measure: bool) -> Job:
-    """`measure` spends a request on an object's size."""
+async def plan_one(
+    client: Client, source: Location, target: Location, wanted: Filter, report: Report
+) -> Job | None:
+    """None if the filter leaves out the source's name."""
     if isinstance(source, Stream):
         if isinstance(target, S3Url) and target.is_folder:
             raise InvalidArgumentError(f"standard input has no name; add a key to {target}")
         return Job(source, target)
+    size = None
     if isinstance(source, str):
-        return Job(source, _named(target, os.path.basename(source)), _file_size(source))
-    if source.is_folder:
+        size = _file_size(source)
+    elif source.is_folder:
         raise InvalidArgumentError(f"{source} is a prefix; add --recursive, or name an object")
-    target = _named(target, source.key.rpartition("/")[2])
-    return Job(source, target, (await client.head(*source)).size if measure else None)
+    elif report.dryrun or report.has_bar:
+        size = (await client.head(*source)).size
+    name = str(source).rpartition("/")[2]
+    return Job(source, _named(target, name), size) if wanted.includes(name) else None
 
 
-async def plan_tree(
-    client: Client, source: Location, target: Location, refuse: OnFailure
-) -> list[Job]:
-    """All is listed before anything is written, so that no copy is copied in its turn."""
-    if isinstance(source, S3Url):
-        entries = await _objects_under(client, source.as_folder())
-    else:
-        entries = _files_under(str(source), refuse)
-    plan = relocate(entries, _folder_path(source), _folder_path(target))
-    if isinstance(target, S3Url):
-        conflicts = dict(overlaps(plan))
-    else:
-        conflicts = dict(escapes(plan, str(target)))
-        plan_inside = [step for step in plan if step not in conflicts and not _odd(step, target)]
-        conflicts |= collisions(plan_inside, os.path.realpath)
-    jobs = []
-    for step in plan:
-        path = step.source.key or step.source.name
-        job = Job(_like(source, path), _like(target, step.target_key), step.source.size)
-        if problem := conflicts.get(step) or _odd(step, target):
-            refuse(S3RdmaError(f"skipped {job.source}: {problem}"))
+def tree_pair(
+    client: Client, source: Location, target: Location, wanted: Filter, report: Report
+) -> TreePair:
+    if isinstance(source, str):
+        os.stat(source)
+    for end in (source, target):
+        if isinstance(end, str) and os.path.exists(end) and not os.path.isdir(end):
+            raise InvalidArgumentError(f"{end} is not a folder; plain cp copies one file")
+    return TreePair(client, _root(source), _root(target), wanted, report.failed)
+
+
+def jobs_of(pair: TreePair, source: Location, target: Location, report: Report) -> Iterator[Job]:
+    for item, present, problem in pair.copies():
+        job = Job(child(source, item.name), child(target, item.name), item.size, item, present)
+        if problem:
+            report.skipped(job, problem)
         else:
-            jobs.append(job)
-    return jobs
+            yield job
 
 
-def _odd(step: Step, folder: Location) -> str | None:
-    """Why a name cannot be had on the other side, or would pass for another one there."""
-    name = step.target_key.removeprefix(f"{_folder_path(folder)}/")
-    if isinstance(folder, S3Url):
-        return None if split(step.target_key)[1] else "a bucket's root cannot be an object"
-    if name and {"", "."} & set(name.removesuffix("/").split("/")):
-        return f"{name!r} is not a plain path inside {folder}"
-    if step.source.size and not step.source.is_file:
-        return "it holds data, but its key ends in / as a folder's does"
-    return None
-
-
-def _folder_path(folder: Location) -> str:
-    if isinstance(folder, S3Url):
-        return "/".join(folder.as_folder()).removesuffix("/")
-    return str(folder).rstrip("/")
-
-
-def _like(side: Location, path: str) -> Location:
-    return S3Url(*split(path)) if isinstance(side, S3Url) else path
+def _root(end: Location) -> Root:
+    return end.as_folder() if isinstance(end, S3Url) else str(end)
 
 
 def _named(target: Location, name: str) -> Location:
     if isinstance(target, S3Url):
-        return S3Url(target.bucket, target.key + name) if target.is_folder else target
+        return child(target, name) if target.is_folder else target
     if not isinstance(target, str) or not (target.endswith("/") or os.path.isdir(target)):
         return target
-    step = Step(Entry(name, True), os.path.join(target, name))
-    if problem := dict(escapes([step], target)).get(step) or _odd(step, target):
-        raise S3RdmaError(problem)
-    return step.target
+    try:
+        TargetFolder(target).resolve(name)
+    except InvalidArgumentError as error:  # The key is at fault, and not the command line.
+        raise S3RdmaError(error.message) from None
+    return child(target, name)
 
 
 def _file_size(path: str) -> int | None:
@@ -93,16 +74,3 @@ def _file_size(path: str) -> int | None:
     if stat.S_ISDIR(status.st_mode):
         raise InvalidArgumentError(f"{path} is a folder; add --recursive")
     return status.st_size if stat.S_ISREG(status.st_mode) else None
-
-
-async def _objects_under(client: Client, folder: S3Url) -> list[Entry]:
-    entries = [Entry.of(folder.bucket, entry) async for entry in client.list(*folder)]
-    if not entries and folder.key:
-        raise NotFoundError(f"there is nothing under {folder}")
-    return entries
-
-
-def _files_under(folder: str, refuse: OnFailure) -> list[Entry]:
-    if not stat.S_ISDIR(os.stat(folder).st_mode):
-        raise InvalidArgumentError(f"{folder} is not a folder; drop --recursive")
-    return list(local.walk(folder.rstrip("/") + "/", refuse))

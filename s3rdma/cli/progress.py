@@ -2,7 +2,8 @@
 
 import sys
 import time
-from collections.abc import Callable, Iterable, Iterator
+from collections import Counter
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any, TextIO
 
@@ -11,21 +12,35 @@ from typer import Exit
 from s3rdma._util.counters import Counters
 from s3rdma._util.text import count_of
 from s3rdma.cli.locations import Job
-from s3rdma.cli.output import ExitCode, complain, exit_code, human_size, say, say_json
+from s3rdma.cli.output import Changes, ExitCode, complain, exit_code, human_size, say, say_json
 from s3rdma.models import TransferResult
 
 
 class Report:
-    """With `to_stderr`, standard output is left to the data."""
+    """With `to_stderr`, standard output is left to the data. It keeps sums, and no list of jobs."""
 
-    def __init__(self, *, quiet: bool, as_json: bool, to_stderr: bool) -> None:
+    def __init__(
+        self,
+        *,
+        quiet: bool,
+        as_json: bool,
+        to_stderr: bool = False,
+        dryrun: bool = False,
+        action: str | None = None,
+    ) -> None:
         # On a terminal that shows the data too, a bar would write over it.
         shows_data = to_stderr and sys.stdout.isatty()
-        self.has_bar = sys.stderr.isatty() and not (quiet or as_json or shows_data)
+        self.has_bar = sys.stderr.isatty() and not (quiet or as_json or shows_data or dryrun)
+        self.changes = Changes(dryrun=dryrun, quiet=quiet, as_json=as_json)
+        self.dryrun = dryrun
         self._quiet, self._as_json, self._to_stderr = quiet, as_json, to_stderr
+        self._action = action
         self.advance: Callable[[int], object] = lambda count: None
-        self._results: list[TransferResult] = []
-        self._failures: list[ExitCode] = []
+        self.other_counts: dict[str, int] = {}  # Such as "deleted", for the last line.
+        self.has_failed = False
+        self._counters = Counters()
+        self._objects = self._size = 0
+        self._exit_codes: Counter[ExitCode] = Counter()
         self._in_server = False
 
     @property
@@ -40,43 +55,62 @@ class Report:
             if self.has_bar:
                 self.advance = stack.enter_context(progress_bar(total_bytes))
             yield
-        if not self._quiet:
+        if not self._quiet and not self.dryrun:
             self._sum_up(time.perf_counter() - started)
 
-    def dry_run(self, jobs: Iterable[Job]) -> None:
-        for job in () if self._quiet else jobs:
-            if self._as_json:
-                say_json(self._file, **_ends(job), size=job.size, dryrun=True)
-            else:
-                say(f"(dryrun) {job.action}: {job.source} to {job.target}", self._file)
+    def would_do(self, job: Job) -> None:
+        if self._quiet:
+            return
+        if self._as_json:
+            say_json(self._file, **self._ends(job), size=job.size, dryrun=True)
+        else:
+            say(f"(dryrun) {self._line(job)}", self._file)
 
     def done(self, job: Job, result: TransferResult) -> None:
-        self._results.append(result)
+        self._counters.add(result)
+        self._objects += 1
+        self._size += result.size
         self._in_server = job.action == "copy"
         if self._quiet:
             return
         if self._as_json:
-            say_json(self._file, **_ends(job), etag=result.etag, **self._paths(result))
+            fields = {"etag": result.etag, "verified": result.verified, **self._paths(result)}
+            say_json(self._file, **self._ends(job), **fields)
         elif not self._to_stderr:
-            say(f"{job.action}: {job.source} to {job.target}")
+            say(self._line(job))
+
+    def skipped(self, job: Job, reason: str) -> None:
+        """It counts towards the exit status, but unlike a failure it was seen coming."""
+        self._exit_codes[ExitCode.FAILED] += 1
+        complain(f"skipped {job.source}: {reason}")
 
     def failed(self, error: Exception) -> None:
-        self._failures.append(exit_code(error))
+        self.has_failed = True
+        self._exit_codes[exit_code(error)] += 1
         complain(error)
 
     def exit_if_failed(self) -> None:
-        if self._failures:
-            raise Exit(self._failures[0] if len(set(self._failures)) == 1 else ExitCode.FAILED)
+        if codes := list(self._exit_codes):
+            raise Exit(codes[0] if len(codes) == 1 else ExitCode.FAILED)
 
     def _sum_up(self, seconds: float) -> None:
-        total, done, failed = _add_up(self._results), len(self._results), len(self._failures)
+        total = TransferResult(size=self._size, **self._counters.paths())
+        counts = {**self.other_counts, "failed": self._exit_codes.total()}
         if self._as_json:
-            counts = {"objects": done, "failed": failed, "seconds": round(seconds, 3)}
-            say_json(self._file, action="total", **counts, **self._paths(total))
+            fields = {"objects": self._objects, **counts, "seconds": round(seconds, 3)}
+            say_json(self._file, action="total", **fields, **self._paths(total))
             return
-        count = count_of(done, "object") + (f" ({failed:,} failed)" if failed else "")
+        notes = ", ".join(f"{number:,} {name}" for name, number in counts.items() if number)
+        count = count_of(self._objects, "object") + (notes and f" ({notes})")
         path = "copied inside the server" if self._in_server else total.describe_path()
         say(f"{count}, {human_size(total.size)} in {seconds:.2f} s: {path}", self._file)
+
+    def _line(self, job: Job) -> str:
+        return f"{self._action or job.action}: {job.source} to {job.target}"
+
+    def _ends(self, job: Job) -> dict[str, str]:
+        action = self._action or job.action
+        return {"action": action, "source": str(job.source), "target": str(job.target)}
 
     def _paths(self, result: TransferResult) -> dict[str, Any]:
         return {
@@ -107,14 +141,3 @@ def progress_bar(total_bytes: int | None) -> Iterator[Callable[[int], object]]:
     ) as bar:
         task = bar.add_task("", total=total_bytes)
         yield lambda count: bar.advance(task, count)
-
-
-def _ends(job: Job) -> dict[str, str]:
-    return {"action": job.action, "source": str(job.source), "target": str(job.target)}
-
-
-def _add_up(results: list[TransferResult]) -> TransferResult:
-    counters = Counters()
-    for result in results:
-        counters.add(result)
-    return TransferResult(size=sum(result.size for result in results), **counters.paths())

@@ -1,19 +1,20 @@
-"""Carrying out the jobs of a `cp`."""
+"""Carrying out the jobs of a `cp`, a `mv` or a `sync`."""
 
 import mimetypes
 import os
 import select
 import sys
-from collections.abc import Sequence
-from functools import partial
+from collections.abc import Awaitable, Callable, Iterable
+from dataclasses import dataclass
 
-from s3rdma._util.concurrency import for_each, in_daemon_thread, in_thread
+from s3rdma._util.concurrency import for_each, in_daemon_thread
 from s3rdma.cli.locations import Job, Stream
 from s3rdma.cli.options import S3Url
 from s3rdma.cli.progress import Report
 from s3rdma.client import Client
 from s3rdma.errors import ConfigurationError, RdmaUnavailableError, S3RdmaError, TransportError
 from s3rdma.models import TransferResult
+from s3rdma.trees import local
 
 _FILES_AT_ONCE = 16
 # Every other job would meet these too.
@@ -21,62 +22,68 @@ _FATAL = (ConfigurationError, RdmaUnavailableError, TransportError, BrokenPipeEr
 _FATAL_CODES = ("NoSuchBucket", "InvalidAccessKeyId", "SignatureDoesNotMatch", "ExpiredToken")
 
 
-async def run_jobs(
-    client: Client, jobs: Sequence[Job], report: Report, content_type: str | None
-) -> None:
+Work = Callable[[Job], Awaitable[None]]
+
+
+async def run_jobs(jobs: Iterable[Job], work: Work, report: Report) -> None:
     """One job's failure is reported, and the others go on."""
 
     async def attempt(job: Job) -> None:
         try:
-            report.done(job, await _transfer(client, job, report, content_type))
+            await work(job)
         except (S3RdmaError, OSError) as error:
-            fatal = isinstance(error, _FATAL) or getattr(error, "code", None) in _FATAL_CODES
-            if fatal or len(jobs) == 1:
+            if isinstance(error, _FATAL) or getattr(error, "code", None) in _FATAL_CODES:
                 raise
             report.failed(error)
 
-    sizes = [job.size for job in jobs]
-    with report.transferring(None if None in sizes else sum(filter(None, sizes))):
-        await for_each(jobs, attempt, at_once=_FILES_AT_ONCE)
+    await for_each(jobs, attempt, at_once=_FILES_AT_ONCE)
 
 
-async def _transfer(
-    client: Client, job: Job, report: Report, content_type: str | None
-) -> TransferResult:
-    match job.source, job.target:
-        case S3Url() as source, S3Url() as target:
-            result = await client.copy(*source, *target, content_type=content_type)
-            report.advance(result.size)
-            return result
-        case S3Url() as source, Stream() as stream:
-            return await stream_out(client, source, stream, report)
-        case S3Url() as source, str(path):
-            return await _download(client, source, path, report)
-        case str(path), S3Url() as target:
-            content_type = content_type or _guess_type(path)
-            return await client.upload_file(
-                path, *target, content_type=content_type, progress=report.advance
-            )
-        case Stream(), S3Url() as target:
-            # Unbuffered: a thread left reading `sys.stdin` holds a lock that Python needs to exit.
-            stdin = os.fdopen(sys.stdin.fileno(), "rb", 0, closefd=False)
-            return await client.put(
-                *target, stdin, content_type=content_type, progress=report.advance
-            )
-    raise AssertionError(f"one end of {job} must be in S3")
+@dataclass(frozen=True, slots=True)
+class Copier:
+    client: Client
+    report: Report
+    content_type: str | None = None
+
+    async def copy(self, job: Job) -> None:
+        if self.report.dryrun:
+            self.report.would_do(job)
+        else:
+            self.report.done(job, await self.transfer(job))
+
+    async def transfer(self, job: Job) -> TransferResult:
+        client, advance, content_type = self.client, self.report.advance, self.content_type
+        match job.source, job.target:
+            case S3Url() as source, S3Url() as target:
+                result = await client.copy(*source, *target, content_type=content_type)
+                advance(result.size)
+                return result
+            case S3Url() as source, Stream() as stream:
+                return await stream_out(client, source, stream, self.report)
+            case S3Url() as source, str(path):
+                return await self._download(source, path)
+            case str(path), S3Url() as target:
+                content_type = content_type or _guess_type(path)
+                return await client.upload_file(
+                    path, *target, content_type=content_type, progress=advance
+                )
+            case Stream(), S3Url() as target:
+                # Unbuffered: a thread left reading `sys.stdin` holds a lock that is needed to exit.
+                stdin = os.fdopen(sys.stdin.fileno(), "rb", 0, closefd=False)
+                return await client.put(*target, stdin, content_type=content_type, progress=advance)
+        raise AssertionError(f"one end of {job} must be in S3")
+
+    async def _download(self, source: S3Url, path: str) -> TransferResult:
+        folder, name = os.path.split(path)
+        local.make_folder(folder)  # Mostly one `stat`, which costs less than the trip to a thread.
+        if not name:  # The object marks an empty folder.
+            return TransferResult(size=0)
+        return await self.client.download_file(*source, path, progress=self.report.advance)
 
 
 def _guess_type(path: str) -> str | None:
     content_type, encoding = mimetypes.guess_type(os.path.basename(path))
     return None if encoding else content_type  # "data.csv.gz" is not text/csv.
-
-
-async def _download(client: Client, source: S3Url, path: str, report: Report) -> TransferResult:
-    folder, name = os.path.split(path)
-    await in_thread(partial(os.makedirs, folder or ".", exist_ok=True))
-    if not name:  # The object marks an empty folder.
-        return TransferResult(size=0)
-    return await client.download_file(*source, path, progress=report.advance)
 
 
 async def stream_out(

@@ -2,29 +2,134 @@
 
 import errno
 import os
+import re
 import stat
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 
-from s3rdma.errors import S3RdmaError
+from s3rdma.errors import IntegrityError, S3RdmaError
 from s3rdma.trees.entries import Entry
+from s3rdma.trees.filters import Filter
+from s3rdma.trees.inventory import Item, Kind
+
+OnError = Callable[[Exception], None]
+NOT_REGULAR = "it is not a regular file"
+
+# What a download writes until it is whole, and leaves if it is killed.
+_PARTIAL = re.compile(r"\.s3rdma-[0-9a-f]{16,}(\..+)?")
+_EVERYTHING = Filter()
 
 
-def walk(folder: str, on_error: Callable[[Exception], None]) -> Iterator[Entry]:
-    """The files under `folder`. Links are followed, as by the AWS CLI, except in circles."""
-    pending: list[tuple[str, frozenset[tuple[int, int]]]] = [(folder, frozenset())]
-    while pending:
-        path, ancestors = pending.pop()
+def scan(
+    root: str, on_error: OnError, wanted: Filter = _EVERYTHING, *, follow_links: bool = True
+) -> Iterator[Item]:
+    """The folder `root` and all that it holds, in no order, but for partial downloads.
+
+    Links are followed, as by the AWS CLI, except in circles. Without `follow_links` each is an
+    item of its own. Memory grows with the tree's depth alone. What `wanted` leaves out is no error.
+    """
+    # Each open folder's name, identity, and entries that are still to come.
+    stack: list[tuple[str, tuple[int, int], Iterator[os.DirEntry[str]]]] = []
+
+    def enter(name: str, path: str, status: os.stat_result) -> None:
+        identity = (status.st_dev, status.st_ino)
+        if any(identity == above for _, above, _ in stack):
+            raise OSError(errno.ELOOP, "it links to a folder that holds it", path)
+        stack.append((name, identity, _entries(path, on_error)))
+
+    enter("", root, os.stat(root))
+    yield Item("")
+    while stack:
+        folder, _, entries = stack[-1]
+        if (entry := next(entries, None)) is None:
+            stack.pop()
+            continue
+        name = folder + entry.name
         try:
-            status = os.stat(path)
-            identity = (status.st_dev, status.st_ino)
-            if stat.S_ISREG(status.st_mode):
-                yield Entry(path, True, status.st_size)
-            elif not stat.S_ISDIR(status.st_mode):
-                on_error(S3RdmaError(f"skipped {path}: it is not a regular file"))
-            elif identity in ancestors:
-                raise OSError(errno.ELOOP, "it links to a folder that holds it", path)
-            else:
-                children, lineage = sorted(os.listdir(path), reverse=True), ancestors | {identity}
-                pending += [(os.path.join(path, child), lineage) for child in children]
+            status = entry.stat(follow_symlinks=follow_links)
+            if not stat.S_ISDIR(status.st_mode):
+                if wanted.includes(name) and not _PARTIAL.fullmatch(entry.name):
+                    yield item_of(name, status)
+            elif not wanted.excludes_all_under(f"{name}/"):
+                enter(f"{name}/", entry.path, status)
+                if wanted.includes(f"{name}/"):
+                    yield Item(f"{name}/")
         except OSError as error:
-            on_error(error)
+            if not wanted.excludes_unseen(name):
+                on_error(error)
+
+
+def _entries(folder: str, on_error: OnError) -> Iterator[os.DirEntry[str]]:
+    try:
+        with os.scandir(folder) as entries:
+            yield from entries
+    except OSError as error:
+        on_error(error)
+
+
+def item_of(name: str, status: os.stat_result) -> Item:
+    kinds = {stat.S_IFREG: Kind.PLAIN, stat.S_IFLNK: Kind.LINK}
+    kind = kinds.get(stat.S_IFMT(status.st_mode), Kind.SPECIAL)
+    return Item(name, status.st_size, status.st_mtime, status.st_ctime, kind=int(kind))
+
+
+def walk(folder: str, on_error: OnError) -> Iterator[Entry]:
+    """The regular files that `scan` finds, by their whole paths and in order."""
+    try:
+        items = sorted(scan(folder, on_error))
+    except OSError as error:
+        on_error(error)
+        return
+    for item in items:
+        path = os.path.join(folder, item.name)
+        if item.kind == Kind.SPECIAL:
+            on_error(S3RdmaError(f"skipped {path}: {NOT_REGULAR}"))
+        elif not item.is_folder:
+            yield Entry(path, True, item.size)
+
+
+def remove_unchanged(path: str, seen: Item) -> None:
+    """Remove a file, unless it has been written or replaced since it was `seen`."""
+    with suppress(FileNotFoundError):
+        now = item_of(seen.name, os.stat(path, follow_symlinks=seen.kind != Kind.LINK))
+        # Not by `changed`, which the removal of another hard link moves too.
+        if (now.size, now.modified) != (seen.size, seen.modified):
+            raise IntegrityError(f"{path} has changed meanwhile, so it was not removed")
+        os.unlink(path)
+
+
+def remove_if_empty(folder: str) -> bool:
+    try:
+        os.rmdir(folder)
+    except OSError:
+        return False
+    return True
+
+
+def make_folder(folder: str, *, durable: bool = False) -> None:
+    """With its parents. If `durable`, the new names outlast a crash of the machine."""
+    if not folder or os.path.isdir(folder):
+        return
+    parent = os.path.dirname(folder.rstrip("/"))
+    make_folder(parent, durable=durable)
+    os.makedirs(folder, exist_ok=True)
+    if durable:
+        flush_folder(parent)
+
+
+def flush_folder(folder: str) -> None:
+    """Make the names in a folder outlast a crash of the machine."""
+    fd = os.open(folder or ".", os.O_RDONLY)
+    try:
+        os.fsync(fd)
+    except OSError as error:
+        if error.errno not in (errno.EINVAL, errno.ENOTSUP):  # Some file systems have no such call.
+            raise
+    finally:
+        os.close(fd)
+
+
+def set_modified(path: str, seconds: float) -> None:
+    """Where that is not allowed, the file is only compared with more care the next time."""
+    with suppress(OSError, OverflowError):
+        os.utime(path, (seconds, seconds))

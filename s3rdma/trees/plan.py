@@ -7,6 +7,7 @@ give up.
 import os
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
+from functools import lru_cache
 from typing import NamedTuple
 
 from s3rdma.errors import InvalidArgumentError
@@ -36,8 +37,31 @@ def relocate(entries: Iterable[Entry], folder: str, target: str) -> Plan:
     ]
 
 
+class TargetFolder:
+    """Keys come from whoever can write to the bucket, so none may lead out of a local folder."""
+
+    def __init__(self, folder: str) -> None:
+        self._folder = folder
+        self._root = os.path.join(os.path.realpath(folder), "")
+        self._real_parent = lru_cache(256)(os.path.realpath)
+
+    def resolve(self, name: str) -> str:
+        """Where in the folder links make `name` lead. Raises `InvalidArgumentError` if outside."""
+        path = os.path.join(self._folder, name)
+        if name and ("\0" in name or {"", ".", ".."} & set(name.removesuffix("/").split("/"))):
+            raise InvalidArgumentError(f"{name!r} is not a plain path inside {self._folder}")
+        parent, last = os.path.split(self._root + name)
+        real = os.path.join(self._real_parent(parent), last)
+        if os.path.islink(real):
+            real = os.path.realpath(real)
+        if not real.startswith(self._root):
+            message = f"{path} has a symbolic link that would lead out of {self._folder}"
+            raise InvalidArgumentError(message)
+        return real.removeprefix(self._root)
+
+
 def escapes(plan: Plan, folder: str) -> Conflicts:
-    """Keys come from whoever can write to the bucket, so none may lead out of a local `folder`."""
+    """The steps that lead out of a local `folder`. Unlike `TargetFolder`, it allows `a//b`."""
     root = os.path.realpath(folder)
     for step in plan:
         if "\0" in step.target or ".." in step.target.removeprefix(folder.rstrip("/")).split("/"):

@@ -4,18 +4,8 @@ from pathlib import Path
 
 import pytest
 
+from tests.cli.support import make, tree
 from tests.support.data import MIB, noise, operations
-
-
-def make(files):
-    for name, data in files.items():
-        Path(name).parent.mkdir(parents=True, exist_ok=True)
-        Path(name).write_bytes(data)
-
-
-def tree(folder="."):
-    files = (path for path in Path(folder).rglob("*") if path.is_file())
-    return {str(path.relative_to(folder)): path.read_bytes() for path in files}
 
 
 @pytest.mark.parametrize(

@@ -2,10 +2,19 @@
 
 from typing import TYPE_CHECKING, Annotated
 
-from typer import Argument, Option
+from typer import Argument, Context
 
+from s3rdma.cli.filtering import Exclude, Include, filter_of
 from s3rdma.cli.locations import Stream, parse_locations
-from s3rdma.cli.options import AsJson, Connection, DryRun, Quiet, Recursive, with_connection
+from s3rdma.cli.options import (
+    AsJson,
+    Connection,
+    ContentType,
+    DryRun,
+    Quiet,
+    Recursive,
+    with_connection,
+)
 from s3rdma.cli.running import run_with_client
 
 if TYPE_CHECKING:
@@ -15,32 +24,37 @@ if TYPE_CHECKING:
 @with_connection
 def cp(
     connection: Connection,
+    context: Context,
     source: Annotated[str, Argument(help="A path, s3://bucket/key, or - for standard input.")],
     target: Annotated[str, Argument(help="A path, s3://bucket/key, or - for standard output.")],
     recursive: Recursive = False,
-    content_type: Annotated[
-        str | None, Option(metavar="TYPE", help="By default, guessed from the file's name.")
-    ] = None,
+    exclude: Exclude = None,
+    include: Include = None,
+    content_type: ContentType = None,
     dryrun: DryRun = False,
     quiet: Quiet = False,
     as_json: AsJson = False,
 ) -> None:
     """Copy files and objects. A target that ends in / or is a folder takes the source's name."""
-    from s3rdma.cli import planning, transfers
+    from s3rdma.cli import planning
     from s3rdma.cli.progress import Report
+    from s3rdma.cli.transfers import Copier, run_jobs
 
-    origin, destination = parse_locations(source, target, recursive=recursive)
-    report = Report(quiet=quiet, as_json=as_json, to_stderr=isinstance(destination, Stream))
+    ends = parse_locations(source, target, recursive=recursive)
+    wanted = filter_of(context, exclude, include, *ends)
+    to_stderr = isinstance(ends[1], Stream)
+    report = Report(quiet=quiet, as_json=as_json, dryrun=dryrun, to_stderr=to_stderr)
 
     async def work(client: "Client") -> None:
+        copier = Copier(client, report, content_type)
         if recursive:
-            jobs = await planning.plan_tree(client, origin, destination, report.failed)
-        else:
-            jobs = [await planning.plan_one(client, origin, destination, dryrun or report.has_bar)]
-        if dryrun:
-            report.dry_run(jobs)
-        else:
-            await transfers.run_jobs(client, jobs, report, content_type)
+            with planning.tree_pair(client, *ends, wanted, report) as pair:
+                await pair.list_source()
+                with report.transferring(pair.source_size):
+                    await run_jobs(planning.jobs_of(pair, *ends, report), copier.copy, report)
+        elif job := await planning.plan_one(client, *ends, wanted, report):
+            with report.transferring(job.size):
+                await copier.copy(job)
 
     run_with_client(connection, work)
     report.exit_if_failed()

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Argument, Option
 
 from s3rdma._util.text import count_of
-from s3rdma.cli.options import AsJson, Connection, Recursive, S3Url, with_connection
+from s3rdma.cli.options import AsJson, Connection, HumanReadable, Recursive, S3Url, with_connection
 from s3rdma.cli.output import human_size, say, say_json
 from s3rdma.cli.running import run_with_client
 from s3rdma.errors import NotFoundError
@@ -23,7 +23,7 @@ def ls(
         str, Argument(help="s3://bucket/prefix. Without it, the buckets.", show_default=False)
     ] = "s3://",
     recursive: Recursive = False,
-    human_readable: Annotated[bool, Option("--human-readable", help="Sizes in KiB, MiB.")] = False,
+    human_readable: HumanReadable = False,
     summarize: Annotated[bool, Option("--summarize", help="End with the totals.")] = False,
     as_json: AsJson = False,
 ) -> None:
