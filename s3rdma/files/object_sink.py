@@ -4,6 +4,7 @@ This does not feed `Client.put` a stream. That holds a part's worth of the clien
 while it waits for data, so a task that wrote to many files in turn would wait for itself.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 
 from s3rdma._util.telemetry import traced
@@ -23,11 +24,13 @@ class ObjectSink(Sink):
         buffer_size: int,
         *,
         replaces_segments: bool = False,
+        part_size: Callable[[int], int] | None = None,
     ) -> None:
         super().__init__(target, UploadQueue(buffer_size, context.options.max_concurrency))
         self.bucket, self.key = target.bucket, target.key
         self._context = context
         self._buffer_size = buffer_size
+        self._part_size = part_size
         self._uploader: MultipartUploader | None = None
         self._stored = TransferResult(size=0)
 
@@ -67,6 +70,8 @@ class ObjectSink(Sink):
             await self._abort_upload()
 
     def _buffer_limit(self) -> int:
+        if self._part_size is not None:
+            return self._part_size(self._pieces + 1)
         return stream_part_size(self._pieces + 1, self._context.options.base_part_size)
 
     async def _take(self, view: memoryview, *, immutable: bool) -> None:
