@@ -8,6 +8,9 @@ import boto3
 import pytest
 
 from s3rdma.cli.app import run
+from s3rdma.server.service import DEFAULT_CREDENTIALS
+from s3rdma.testing import Server
+from tests.faults.injector import Injector
 
 
 class Outcome(NamedTuple):
@@ -29,6 +32,17 @@ class Outcome(NamedTuple):
         [line] = self.err.splitlines()
         assert line.startswith("s3rdma: ")
         return line
+
+
+@pytest.fixture
+def faults():
+    return Injector(DEFAULT_CREDENTIALS)
+
+
+@pytest.fixture
+def server(faults):
+    with Server(buckets=["bucket"], middleware=faults) as server:
+        yield server
 
 
 @pytest.fixture

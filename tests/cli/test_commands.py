@@ -144,3 +144,52 @@ def test_a_mistake_gets_one_line_and_its_exit_code(cli, command, status, words):
     outcome = cli(*command.split())
     assert words in outcome.complaint(status)
     assert outcome.out == ""
+
+
+@pytest.mark.parametrize(
+    ("arguments", "advice"),
+    [
+        (["s3://bucket/d/*.txt"], "no wildcards"),
+        (["s3://bucket/d/*.txt", "--dry-run"], "no wildcards"),
+        (["-r", "s3://bucket/d*"], "no wildcards"),
+        (["s3://bucket/d"], "add --recursive"),
+        (["s3://bucket/d/"], "add --recursive"),
+    ],
+)
+def test_rm_does_not_claim_a_pattern_or_a_folder(cli, bucket, arguments, advice):
+    bucket.fill({"d/a.txt": b""})
+    outcome = cli("rm", *arguments)
+    assert advice in outcome.complaint(3)
+    assert (outcome.out, bucket.names()) == ("", ["d/a.txt"])
+
+
+def test_rm_takes_a_star_that_is_a_name_and_a_key_that_is_gone(cli, bucket):
+    bucket.fill({"*": b"", "a": b""})
+    assert cli("rm", "s3://bucket/*", "s3://bucket/gone").status == 0
+    assert bucket.names() == ["a"]
+
+
+def test_the_last_filter_that_matches_wins(cli, bucket):
+    bucket.fill(dict.fromkeys(["d/a.txt", "d/s/b.txt", "d/s/c.txt", "d/e.bin"], b""))
+    assert cli("rm", "-r", "s3://bucket/d", "--include", "*.txt", "--exclude=*").out == ""
+    cli("rm", "--exclude", "*", "-r", "--include", "*.txt", "s3://bucket/d", "--exclude", "s/c*")
+    assert bucket.names() == ["d/e.bin", "d/s/c.txt"]
+
+
+def test_du_counts_the_folder_alone(cli, bucket):
+    sizes = {"folder/a": 1, "folder/s/b.log": 2048, "folder/s/t/c": 4, "folder_file": 8}
+    bucket.fill({key: bytes(size) for key, size in sizes.items()})
+
+    def du(*arguments):
+        return [tuple(record.values()) for record in cli("du", "--json", *arguments).records]
+
+    assert du() == [("s3://bucket/", 4, 2061)]
+    assert du("s3://bucket/folder", "--exclude", "*.log") == [("s3://bucket/folder/", 2, 5)]
+    assert du("s3://bucket/folder_file") == [("s3://bucket/folder_file", 1, 8)]
+    assert du("s3://bucket/folder", "-d", 1) == [
+        ("s3://bucket/folder/s/", 2, 2052),
+        ("s3://bucket/folder/", 3, 2053),
+    ]
+    shown = cli("du", "s3://bucket/folder", "--human-readable").out
+    assert shown.split() == ["2.0", "KiB", "3", "objects", "s3://bucket/folder/"]
+    assert "nothing at or under" in cli("du", "s3://bucket/fold").complaint(3)

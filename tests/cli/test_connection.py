@@ -4,6 +4,7 @@ import pytest
 
 from s3rdma.cli.options import Connection, S3Url
 from s3rdma.testing import Server
+from tests.faults.injector import refuse
 
 
 @pytest.mark.parametrize(
@@ -54,3 +55,9 @@ def test_certificates_are_checked_unless_told_otherwise(cli, certificates, no_re
         assert "--ca-bundle" in cli(*command).complaint(5)
         assert cli(*command, "--ca-bundle", authority).status == 0
         assert cli(*command, "--no-verify-ssl").status == 0
+
+
+def test_max_attempts_is_obeyed(cli, faults):
+    faults.add(refuse(500, "InternalError"), times=None)
+    cli("--max-attempts", 2, "ls", "s3://bucket").complaint(1)
+    assert len(faults.calls) == 2

@@ -196,3 +196,26 @@ def test_a_descriptor_is_written_where_it_stands(cli, bucket, tmp_path, name, mo
 def test_a_descriptor_must_be_open(cli, bucket):
     bucket.fill({"k": b"object"})
     assert "/dev/fd/999" in cli("cp", "s3://bucket/k", "/dev/fd/999").complaint(3)
+
+
+def test_filters_apply_to_a_tree_and_to_one_name(cli, bucket, tmp_path):
+    make({"d/a.txt": b"", "d/b.bin": b"", "d/skip/c.txt": b""})
+    filters = ["--exclude", "*", "--include", "*.txt", "--exclude", f"{tmp_path}/d/skip/*"]
+    assert cli("cp", "-r", "d", "s3://bucket", *filters).status == 0
+    assert cli("cp", "d/b.bin", "s3://bucket", "--exclude", "b.*").status == 0
+    assert bucket.names() == ["a.txt"]
+
+
+def test_a_folder_comes_before_an_object_of_its_name(cli, bucket):
+    files = {"part/0": b"0"} | {f"part-{number}": b"" for number in range(40)}
+    bucket.fill({"part": b""} | files)
+    assert "skipped s3://bucket/part:" in cli("cp", "-r", "s3://bucket", "out").complaint(1)
+    assert tree("out") == files
+
+
+def test_two_keys_are_not_written_to_one_file(cli, bucket):
+    make({"out/a": b"old"})
+    os.symlink("a", "out/link")
+    bucket.fill({"a": b"1", "link": b"2"})
+    assert cli("cp", "-r", "s3://bucket", "out").err.count("overwrite each other") == 2
+    assert Path("out/a").read_bytes() == b"old"

@@ -114,3 +114,14 @@ def test_a_log_is_appended_to(spawn, bucket, tmp_path, name):
         target = name.format(pid=os.getpid(), fd=log.fileno())
         assert spawn("cp", "-q", "s3://bucket/k", target, stdout=log, stderr=log).wait() == 0
     assert (tmp_path / "log").read_bytes() == b"before object"
+
+
+def test_bash_completes_commands_options_and_choices(cli):
+    script = f"""
+PATH={os.path.dirname(sys.executable)}:$PATH
+{cli("completion", "bash").out}
+try() {{ COMP_WORDS=(s3rdma "$@"); COMP_CWORD=$#; _s3rdma_completion s3rdma; echo $COMPREPLY; }}
+try sy; try sync a --del; try ls --rdma sh
+"""
+    done = subprocess.run(["bash", "-c", script], capture_output=True, text=True)
+    assert (done.stdout.split(), done.stderr) == (["sync", "--delete", "shm"], "")

@@ -4,25 +4,12 @@ from pathlib import Path
 
 import pytest
 
-from s3rdma.server.service import DEFAULT_CREDENTIALS
-from s3rdma.testing import Server
 from s3rdma.trees import compare
 from tests.cli.support import make, tree
-from tests.faults.injector import HEAD, LIST, PUT, Injector, Reply, answer, edit_body, refuse
+from tests.faults.injector import HEAD, LIST, PUT, Reply, answer, edit_body, refuse
 from tests.support.data import MIB, noise, operations
 
 TRANSFERS = {"PutObject", "GetObject", "CopyObject", "UploadPart", "DeleteObjects"}
-
-
-@pytest.fixture
-def faults():
-    return Injector(DEFAULT_CREDENTIALS)
-
-
-@pytest.fixture
-def server(faults):
-    with Server(buckets=["bucket"], middleware=faults) as server:
-        yield server
 
 
 class Folder:
