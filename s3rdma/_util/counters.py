@@ -2,20 +2,20 @@
 
 import logging
 import threading
-from collections.abc import Callable
-from typing import Any
+from typing import Any, Self
 
 from s3rdma._util import telemetry
+from s3rdma._util.progress import Progress as Progress
+from s3rdma._util.progress import Reporter
 from s3rdma.models import Fallback, Stats, TransferResult
 
-Progress = Callable[[int], object]
 logger = logging.getLogger("s3rdma")
 
 
 class Counters:
     """Of a call, a file or a client. A call's also go to its client's `totals`.
 
-    Threads may share it.
+    Threads may share it. `async with` waits at its end for an `async def` progress callback.
     """
 
     def __init__(
@@ -28,8 +28,15 @@ class Counters:
         self.rdma_bytes = self.http_bytes = self.requests = self.retries = 0
         self.fallbacks: dict[Fallback, int] = {}
         self._totals = totals
-        self._progress = progress
+        self._reporter = None if progress is None else Reporter(progress)
         self._lock = threading.RLock()  # A finalizer may call the client.
+
+    async def __aenter__(self) -> Self:
+        return self
+
+    async def __aexit__(self, kind: object, error: object, traceback: object) -> None:
+        if self._reporter is not None:
+            await self._reporter.finish(failed=error is not None)
 
     @property
     def size(self) -> int:
@@ -38,8 +45,8 @@ class Counters:
     def moved(self, nbytes: int, *, by_rdma: bool, reason: Fallback | None = None) -> None:
         self.count(nbytes if by_rdma else 0, 0 if by_rdma else nbytes, reason)
         telemetry.count_bytes(str(self.provider) if by_rdma else "http", nbytes, reason)
-        if self._progress is not None and nbytes:
-            self._progress(nbytes)
+        if self._reporter is not None and nbytes:
+            self._reporter.report(nbytes)
 
     def moved_again(self, nbytes: int) -> None:
         """Bytes that were counted as RDMA's proved wrong, and have gone over HTTP."""
