@@ -7,7 +7,6 @@ from importlib import import_module
 import pytest
 
 from s3rdma.cli.server_process import server_process
-from s3rdma.rdma.verbs import require_pyverbs
 
 SUITES = ["interop/test_transfers.py", "interop/verbs"]
 _ENVIRONMENT = {
@@ -57,7 +56,6 @@ def run_tests(arguments, in_guest):
         if name.startswith("AWS_") or name.lower().endswith("_proxy"):
             del os.environ[name]
     os.environ.update(_ENVIRONMENT)
-    require_pyverbs()
     # The guest's second core would idle while the server starts.
     preloading = threading.Thread(target=lambda: [import_module(name) for name in _SLOW_IMPORTS])
     preloading.start()

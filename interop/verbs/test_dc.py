@@ -8,6 +8,7 @@ from pyverbs.addr import GID, AHAttr, GlobalRoute
 from pyverbs.cq import CQ
 from pyverbs.qp import QP, QPAttr, QPCap, QPInitAttr
 from pyverbs.wr import SGE, SendWR
+from s3rdma.rdma.verbs.library import ibv
 
 from interop.verbs.support import BUCKET, LOOPBACK, PATIENCE, holdings
 from s3rdma import RdmaSettings, RdmaUnavailableError
@@ -16,7 +17,6 @@ from s3rdma.rdma.provider import Access
 from s3rdma.rdma.tokens import DcToken
 from s3rdma.rdma.verbs import mlx5
 from s3rdma.rdma.verbs.dc import DcProvider
-from s3rdma.rdma.verbs.library import ibv
 from tests.support.data import MIB, noise
 
 pytestmark = pytest.mark.guest

@@ -10,7 +10,15 @@ from s3rdma.errors import InvalidArgumentError, InvalidTypeError
 Network = ipaddress.IPv4Network | ipaddress.IPv6Network
 
 _OPTIONAL_RANGES = {"port": (1, 255), "gid_index": (0, 255), "traffic_class": (0, 255)}
-_RANGES = {"dc_key": (0, (1 << 64) - 1), "rc_port": (0, 65535), "rc_max_connections": (1, 65535)}
+_RANGES = {
+    "rails": (1, 64),
+    "service_level": (0, 15),
+    "pkey_index": (0, 65535),
+    "dc_key": (0, (1 << 64) - 1),
+    "rc_port": (0, 65535),
+    "rc_max_connections": (1, 65535),
+}
+_MTUS = (256, 512, 1024, 2048, 4096)
 
 
 @dataclass(frozen=True, slots=True, kw_only=True, repr=False)
@@ -19,10 +27,13 @@ class RdmaSettings:
 
     device: str | None = None
     """A name such as "mlx5_0", or several with commas. By default $S3RDMA_DEVICE, else any. Of
-    several, the one that routes to the endpoint is taken."""
+    several, the one that routes to the endpoint is taken first."""
 
     port: int | None = None
     """The device's port, from 1."""
+
+    rails: int = 1
+    """How many ports to use at once. Requests take turns among those that are up."""
 
     gid_index: int | None = None
     """By default the RoCE v2 GID of the address that routes to the endpoint; 0 on InfiniBand."""
@@ -30,6 +41,22 @@ class RdmaSettings:
     traffic_class: int | None = None
     """Of the packets that this host sends; on RoCE, four times the DSCP. By default 0 for `dc`,
     and the server's choice for `rc`."""
+
+    service_level: int = 0
+    """Of the packets that this host sends: 0 to 15 on InfiniBand, or a priority up to 7 on RoCE.
+    With 0, `rc` keeps the server's choice."""
+
+    pkey_index: int = 0
+    """Where the server's partition is in an InfiniBand port's P_Key table. For `dc`; `rc` is in
+    the partition of its IP address."""
+
+    mtu: int | None = None
+    """256, 512, 1024, 2048 or 4096 bytes; by default the port's. For `dc`, where it must be the
+    server's too; `rc` agrees on one as it connects."""
+
+    relaxed_ordering: bool = True
+    """Let the device reorder its PCIe accesses to registered memory, which some hosts need for
+    full speed. A kernel or device without it ignores this."""
 
     dc_key: int = 0xFFEEDDCC
     """The key that a server needs to reach the DC target. The default is cuObject's."""
@@ -54,6 +81,14 @@ class RdmaSettings:
             if name in _RANGES or getattr(self, name) is not None:
                 number = check_integer(name, getattr(self, name), least, most)
                 object.__setattr__(self, name, number)
+        if self.mtu is not None:
+            object.__setattr__(self, "mtu", check_integer("mtu", self.mtu, _MTUS[0], _MTUS[-1]))
+            if self.mtu not in _MTUS:
+                raise InvalidArgumentError(f"mtu must be one of {_MTUS}, not {self.mtu}")
+        if not isinstance(self.relaxed_ordering, bool):
+            raise InvalidTypeError(
+                f"relaxed_ordering must be True or False, not {self.relaxed_ordering!r}"
+            )
         if self.device is not None:
             check_text("device", self.device)
         if self.rc_address is not None:

@@ -7,11 +7,12 @@ checksums need a `HostBuffer`.
 import asyncio
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Protocol, Self
 
 from s3rdma._util.concurrency import Runtime
 from s3rdma.errors import RdmaUnavailableError
-from s3rdma.memory.block import Block, Window, borrow
+from s3rdma.memory.block import Block, Window, borrow, is_slow_to_pin
 from s3rdma.memory.pool import BlockPool
 from s3rdma.rdma.provider import Access
 
@@ -21,7 +22,10 @@ _COPY_STEP_BYTES = 8 << 20
 class Buffer(Protocol):
     def window(self, nbytes: int) -> Window | None:
         """Grant the server access to the first bytes. None if this memory cannot be registered,
-        so that they have to be staged in a pooled buffer. Raises `RegistrationError`."""
+        so that they have to be staged in a pooled buffer. Raises `RegistrationError`.
+
+        It may block, and so is called in a thread: see `open_window`.
+        """
 
     async def copy_to(self, target: memoryview) -> None:
         """Fill `target` with the first bytes."""
@@ -41,6 +45,10 @@ class HostBuffer:
 
     def window(self, nbytes: int) -> Window | None:
         return None
+
+    def is_slow_to_open(self, nbytes: int) -> bool:
+        """Whether `window` has much memory to register."""
+        return False
 
     async def copy_to(self, target: memoryview) -> None:
         with self.view(len(target)) as source:
@@ -85,6 +93,9 @@ class PooledBuffer(HostBuffer):
         block = self._untainted_block()
         return self._pool.with_room(lambda: block.window(0, nbytes))
 
+    def is_slow_to_open(self, nbytes: int) -> bool:
+        return self._block is not None and self._block.is_slow_to_open
+
     def _untainted_block(self) -> Block:
         old = self._block
         assert old is not None
@@ -126,6 +137,11 @@ class UserBuffer(HostBuffer):
             return self.pool.with_room(lambda: borrow(provider, self.view(nbytes), self.access))
         return None
 
+    def is_slow_to_open(self, nbytes: int) -> bool:
+        if self.allocation is not None:
+            return self.allocation[0].is_slow_to_open
+        return is_slow_to_pin(self.pool.provider, nbytes)
+
     def refuse_if_tainted(self) -> None:
         if self.allocation is not None and self.allocation[0].tainted:
             raise RdmaUnavailableError(
@@ -135,8 +151,26 @@ class UserBuffer(HostBuffer):
 
 
 async def open_window(buffer: Buffer, nbytes: int, runtime: Runtime) -> Window | None:
-    """The one way in which a driver opens a window."""
-    return buffer.window(nbytes)
+    """The one way in which a driver opens a window. A cancellation leaves none open."""
+    if isinstance(buffer, HostBuffer) and not buffer.is_slow_to_open(nbytes):
+        return buffer.window(nbytes)
+    opened: list[Window | None] = []
+    try:
+        await runtime.offload(lambda: opened.append(buffer.window(nbytes)))
+    except BaseException:
+        if opened and opened[0]:
+            await close_window(opened[0], runtime, settled=True)  # Its token has gone nowhere.
+        raise
+    return opened[0]
+
+
+async def close_window(window: Window, runtime: Runtime, *, settled: bool) -> None:
+    """The one way in which a driver closes one. A cancellation waits until that is done."""
+    try:
+        if window.is_slow_to_close(settled=settled):
+            await runtime.offload(partial(window.close, settled=settled))
+    finally:
+        window.close(settled=settled)  # Also if no thread was to be had.
 
 
 async def _copy(source: memoryview, target: memoryview) -> None:

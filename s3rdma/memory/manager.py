@@ -1,9 +1,10 @@
 """Where a client's transfers get their buffers."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import AsyncIterator, Iterator
+from contextlib import asynccontextmanager, contextmanager
 from functools import partial
 
+from s3rdma._util.concurrency import in_thread
 from s3rdma.memory.block import Allocations, Block
 from s3rdma.memory.budget import Holder, MemoryBudget
 from s3rdma.memory.buffers import PooledBuffer, UserBuffer
@@ -45,6 +46,20 @@ class MemoryManager:
             yield block.view[:nbytes]
         finally:
             self._allocations.remove(block)
+
+    @asynccontextmanager
+    async def allocation(self, nbytes: int) -> AsyncIterator[memoryview]:
+        """It is registered by the first transfer that needs it, which can say why that failed."""
+        block = Block(self.pool.provider, max(nbytes, 1), Access.BOTH)
+        self._allocations.add(block)
+        try:
+            yield block.view[:nbytes]
+        finally:
+            try:
+                if block.is_slow_to_revoke:
+                    await in_thread(block.revoke)
+            finally:
+                self._allocations.remove(block)
 
     def close(self) -> None:
         self._allocations.close()

@@ -1,8 +1,12 @@
-"""Buffers that are registered once and used again. Safe across threads; it never waits."""
+"""Buffers that are registered once and used again. Safe across threads.
+
+Taking a block and giving it back never wait: a large one that is let go is revoked in a thread.
+"""
 
 import threading
 from collections import defaultdict, deque
 from collections.abc import Callable
+from contextlib import suppress
 
 from s3rdma._util.forks import ProcessTag
 from s3rdma.memory.block import Block, Window
@@ -31,6 +35,7 @@ class BlockPool:
         self._total = self._in_use = 0
         self._idle: defaultdict[tuple[int, Access], list[Block]] = defaultdict(list)
         self._returned: deque[Block] = deque()
+        self._revokers: list[threading.Thread] = []
         self._lock = threading.RLock()
 
     def take(self, nbytes: int, access: Access) -> Block:
@@ -84,12 +89,16 @@ class BlockPool:
         return open_window()
 
     def drop_idle(self) -> bool:
-        """Whether there was anything to drop."""
+        """Whether there was anything to drop. It waits until the memory is no longer pinned."""
         with self._lock:
             before = self._total
             self._collect()
             self._shrink_to(0)
-            return self._total < before
+            has_shrunk, revokers = self._total < before, list(self._revokers)
+        for thread in revokers:
+            if thread is not threading.current_thread():  # As in a finalizer.
+                thread.join()
+        return has_shrunk or bool(revokers)
 
     def close(self) -> None:
         self._limit = 0
@@ -106,4 +115,10 @@ class BlockPool:
 
     def _discard(self, block: Block) -> None:
         self._total -= len(block.view)
+        if block.is_slow_to_revoke:
+            thread = threading.Thread(target=block.revoke, name="s3rdma revoker", daemon=True)
+            with suppress(RuntimeError):  # There are no new threads while the interpreter exits.
+                thread.start()
+                self._revokers = [*filter(threading.Thread.is_alive, self._revokers), thread]
+                return
         block.revoke()

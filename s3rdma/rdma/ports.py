@@ -15,6 +15,7 @@ NO_DEVICE = (
     "container pass in /dev/infiniband"
 )
 LINK_REMEDY = "check the cable and `ip link`, and on InfiniBand that a subnet manager runs"
+_PRIORITIES = 8
 
 
 class GidKind(StrEnum):
@@ -65,6 +66,8 @@ class Port:
     lid: int
     mtu: int
     gids: Sequence[Gid]
+    is_bonded: bool = False
+    pkey_count: int = 1
 
 
 class PortGid(NamedTuple):
@@ -109,14 +112,14 @@ def usable_ports(
         [port for port in ports if port.is_active],
         f"the link is down on {_ids(ports)}; {LINK_REMEDY}",
     )
-    return _with_gids(ports, settings.gid_index)
+    return _with_gids(_fit_for(ports, settings), settings.gid_index)
 
 
-def nearest(
+def nearest_first(
     candidates: Sequence[PortGid], source: Address | None, exit_port: PortId | None
-) -> PortGid:
-    """The place that has `source`, the address that routes to the endpoint; else one on that
-    address's port; else the first of its IP version, or failing that of IPv4."""
+) -> list[PortGid]:
+    """One place on each port. First comes the one that has `source`, the address that routes to
+    the endpoint; then one on that address's port; then those of its IP version, or else of IPv4."""
     version = 4 if source is None or source.is_loopback else source.version
 
     def closeness(port_gid: PortGid) -> tuple[bool, ...]:
@@ -127,32 +130,55 @@ def nearest(
             address is None or address.version == version,
         )
 
-    return max(candidates, key=closeness)
+    best: dict[PortId, PortGid] = {}
+    for port_gid in sorted(candidates, key=closeness, reverse=True):
+        best.setdefault(port_gid.port.id, port_gid)
+    return list(best.values())
 
 
-def listening_port(
+def listening_ports(
     candidates: Sequence[PortGid], settings: RdmaSettings, source: Address, exit_port: PortId | None
-) -> tuple[PortGid, Address]:
-    """For `rc`, which needs an IP address that a server will dial. `source` is `rc_address`, or
+) -> list[tuple[PortGid, Address]]:
+    """For `rc`, which needs IP addresses that a server will dial. `source` is `rc_address`, or
     else the address that routes to the endpoint."""
-    port_gid = nearest(candidates, source, exit_port)
+    port_gid, *others = nearest_first(candidates, source, exit_port)
+    # A server dials only where a request came from, so another address must be meant outright.
+    is_chosen = _named_devices(settings) or settings.port or settings.gid_index is not None
+    is_meant = settings.rails > 1 or (not settings.rc_address and (is_chosen or source.is_loopback))
+    further = [(other, other.gid.address) for other in others if other.gid.address and is_meant]
     gid_decides = (
         settings.gid_index is not None and port_gid.gid.address and not settings.rc_address
     )
     if port_gid.port.id == exit_port and not gid_decides:
-        return port_gid, source
+        return [(port_gid, source), *further]
     if settings.rc_address:
         raise RdmaUnavailableError(
             f"rc_address {source} is not on {_ids([each.port for each in candidates])}; correct it"
         )
-    # A server dials only where a request came from, so another address must be meant outright.
-    is_meant = _named_devices(settings) or settings.port or settings.gid_index is not None
-    if port_gid.gid.address is None or not (is_meant or source.is_loopback):
+    if port_gid.gid.address is None or not is_meant:
         raise RdmaUnavailableError(
             f"the endpoint is reached from {source}, which is not on {port_gid.port.id}; use the "
             "server's address on the RDMA network, or set rc_address and rc_peers"
         )
-    return port_gid, port_gid.gid.address
+    return [(port_gid, port_gid.gid.address), *further]
+
+
+def _fit_for(ports: Sequence[Port], settings: RdmaSettings) -> list[Port]:
+    """Those that can have the MTU, the P_Key and the service level that are set."""
+    ports = _keep(
+        [port for port in ports if port.mtu >= (settings.mtu or 0)],
+        f"the MTU of {_ids(ports)} is at most {max(port.mtu for port in ports)}; lower the mtu "
+        "setting, or raise the MTU of the interface and the switches",
+    )
+    ports = _keep(
+        [port for port in ports if settings.pkey_index < max(port.pkey_count, 1)],
+        f"there is no P_Key {settings.pkey_index} on {_ids(ports)}; correct pkey_index, which is "
+        "a place in the port's table and not the key itself, and is always 0 on RoCE",
+    )
+    return _keep(
+        [port for port in ports if port.is_infiniband or settings.service_level < _PRIORITIES],
+        f"{_ids(ports)} is Ethernet, which has {_PRIORITIES} priorities; lower service_level",
+    )
 
 
 def _with_gids(ports: Sequence[Port], index: int | None) -> list[PortGid]:

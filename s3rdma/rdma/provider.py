@@ -39,6 +39,10 @@ def inherited_memory() -> RegistrationError:
 class Region(Protocol):
     """Registered memory. A token for any window of it opens all of it."""
 
+    @property
+    def is_ready(self) -> bool:
+        """Whether `token` has nothing more to register, as it has once a port has failed."""
+
     def token(self, offset: int, size: int) -> str:
         """Raises `RegistrationError` if the provider can serve no more."""
 
@@ -52,6 +56,7 @@ class Provider(Protocol):
     scheme: Scheme
     registers_any_memory: bool  # If not, only a whole view from its own `allocate`.
     revokes_fully: bool  # If not, a server may go on using a region after it is closed.
+    pins_memory: bool  # If so, registering and closing take time by the size.
 
     def allocate(self, nbytes: int) -> memoryview:
         """Zeroed memory that `register` takes."""

@@ -1,7 +1,7 @@
 """Keys that a server may still try. Does no I/O.
 
-A driver may give a new registration the key of one that was just closed. If it covers the same
-addresses too, as a pool's block does, a revoked token would open it.
+A driver may give a new registration the key of one that was just closed. Fresh addresses keep a
+revoked token from opening it, but those come round in the end (iova.py). This covers that case.
 """
 
 import time

@@ -26,6 +26,7 @@ class ShmProvider:
     scheme = CUOBJECT
     registers_any_memory = False
     revokes_fully = False  # A server that has the memfd mapped can still write.
+    pins_memory = False
 
     def __init__(self) -> None:
         if not hasattr(os, "memfd_create") or not os.path.isdir("/proc/self/fd"):
@@ -69,6 +70,8 @@ class _Memfd(mmap.mmap):
 
 
 class _ShmRegion:
+    is_ready = True
+
     def __init__(self, memory: _Memfd) -> None:
         self._whole = memory.whole
         self._close_fd = memory.close_fd

@@ -9,7 +9,6 @@ from s3rdma.errors import RdmaUnavailableError
 from s3rdma.http.base import Origin
 from s3rdma.rdma.provider import Provider
 from s3rdma.rdma.shm import ShmProvider
-from s3rdma.rdma.verbs import require_pyverbs
 
 logger = logging.getLogger("s3rdma")
 
@@ -32,7 +31,6 @@ def start_provider(
 def _start(name: str, settings: RdmaSettings, endpoints: Sequence[Origin]) -> Provider:
     if name == "shm":
         return ShmProvider()
-    require_pyverbs()
     if name == "dc":
         from s3rdma.rdma.verbs.dc import DcProvider
 

@@ -8,7 +8,7 @@ from s3rdma.cli.app import run
 from s3rdma.cli.commands.doctor.host import judge_memlock
 from s3rdma.server.rdma import shm
 from s3rdma.testing import Server
-from tests.rdma.conftest import no_pyverbs  # noqa: F401
+from tests.rdma.conftest import no_libibverbs  # noqa: F401
 from tests.support.data import MIB, operations
 
 
@@ -45,13 +45,13 @@ def assert_untouched(witness):
     assert list(witness.list_multipart_uploads("bucket")) == []
 
 
-def test_with_no_pyverbs_it_says_what_to_install_and_sends_nothing(server, capsys):
+def test_with_no_libibverbs_it_says_what_to_install_and_sends_nothing(server, capsys):
     status = run(["doctor", "--endpoint-url", server.endpoint_url])
 
     lines = capsys.readouterr().out.splitlines()
     assert status == 6
-    assert lines[0].startswith("failed   pyverbs    pyverbs cannot be imported")
-    assert lines[1].strip().startswith("next: install your distribution's python3-pyverbs")
+    assert lines[0].startswith("failed   pyverbs    libibverbs cannot be loaded")
+    assert lines[1].strip().startswith("next: install rdma-core")
     assert server.requests == []
 
 

@@ -14,10 +14,11 @@ from s3rdma.rdma.ports import (
     GidKind,
     Port,
     PortId,
-    listening_port,
-    nearest,
+    listening_ports,
+    nearest_first,
     usable_ports,
 )
+from s3rdma.rdma.verbs import survey
 from s3rdma.server.rdma.reach import may_dial
 
 
@@ -41,17 +42,19 @@ TWO_HCAS = [infiniband("ibp1"), infiniband("ibp2")]
 
 def for_dc(ports, source=None, exit_device=None, **settings):
     candidates = usable_ports(ports, RdmaSettings(**settings), needs_mlx5=True)
-    port, gid = nearest(candidates, source and ip_address(source), PortId(exit_device, 1))
+    port, gid = nearest_first(candidates, source and ip_address(source), PortId(exit_device, 1))[0]
     return port.id.device, gid.index
 
 
-def for_rc(ports, source, exit_device=None, **given):
+def rails_for_rc(ports, source, exit_device=None, **given):
     settings = RdmaSettings(**given)
     candidates = usable_ports(ports, settings)
-    port_gid, address = listening_port(
-        candidates, settings, ip_address(source), PortId(exit_device, 1)
-    )
-    return port_gid.port.id.device, str(address)
+    places = listening_ports(candidates, settings, ip_address(source), PortId(exit_device, 1))
+    return [(port_gid.port.id.device, str(address)) for port_gid, address in places]
+
+
+def for_rc(*route, **given):
+    return rails_for_rc(*route, **given)[0]
 
 
 @pytest.mark.parametrize(
@@ -73,6 +76,8 @@ def for_rc(ports, source, exit_device=None, **given):
         ([roce("a", "10.0.0.5", is_active=False), *TWO_HCAS], (), {}, ("ibp1", 0)),
         ([roce("a", "10.0.0.5", is_mlx5=False), *TWO_HCAS], ("10.0.0.5", "a"), {}, ("ibp1", 0)),
         ([roce("a", "10.0.0.5"), roce("b", "10.0.1.5", number=2)], (), {"port": 2}, ("b", 3)),
+        ([*TWO_NICS, *TWO_HCAS], ("10.0.0.5", "mlx5_0"), {"mtu": 4096}, ("ibp1", 0)),
+        ([*TWO_NICS, *TWO_HCAS], ("10.0.0.5", "mlx5_0"), {"service_level": 15}, ("ibp1", 0)),
     ],
 )
 def test_the_place_for_dc(ports, route, settings, chosen):
@@ -97,6 +102,9 @@ def test_the_variable_names_a_device_unless_the_setting_does(monkeypatch):
         ([roce("a", "10.0.0.5", is_active=False)], {}, "down on a port 1; check the cable"),
         ([roce("a")], {}, "no RoCE v2 GID on a port 1; give its interface an IP address"),
         (TWO_HCAS, {"gid_index": 3}, "no GID 3"),
+        (TWO_NICS, {"mtu": 2048}, "MTU of .* is at most 1024; lower the mtu setting"),
+        (TWO_NICS, {"pkey_index": 1}, "no P_Key 1 .*; correct pkey_index"),
+        (TWO_NICS, {"service_level": 8}, "8 priorities; lower service_level"),
     ],
 )
 def test_no_place_is_explained(ports, settings, message):
@@ -130,6 +138,40 @@ def test_the_address_for_rc(ports, route, settings, chosen):
 def test_no_address_for_rc_is_explained(ports, source, settings, message):
     with pytest.raises(RdmaUnavailableError, match=message):
         for_rc(ports, source, **settings)
+
+
+@pytest.mark.parametrize(
+    ("settings", "has_second"),
+    [
+        ({}, False),
+        ({"rails": 2}, True),
+        ({"device": "mlx5_0,mlx5_1"}, True),
+        ({"device": "mlx5_0,mlx5_1", "rc_address": "10.0.2.5"}, False),
+    ],
+)
+def test_rc_listens_on_another_port_only_if_that_is_meant(settings, has_second):
+    places = rails_for_rc(TWO_NICS, "10.0.2.5", "mlx5_1", **settings)
+
+    assert places == [("mlx5_1", "10.0.2.5"), ("mlx5_0", "10.0.0.5")][: 1 + has_second]
+
+
+def test_a_bond_is_known_by_its_interface_or_its_name(tmp_path, monkeypatch):
+    monkeypatch.setattr(survey, "_SYSFS", tmp_path)
+    (tmp_path / "net/storage/bonding").mkdir(parents=True)
+    for device, interface in [("rocep1", "storage"), ("rocep2", "eth2")]:
+        interfaces = tmp_path / f"infiniband/{device}/ports/1/gid_attrs/ndevs"
+        interfaces.mkdir(parents=True)
+        (interfaces / "0").write_text(f"{interface}\n")
+
+    found = [survey.is_bonded(PortId(name, 1)) for name in ("rocep1", "rocep2", "mlx5_bond_0")]
+
+    assert found == [True, False, True]
+
+
+def test_the_route_to_several_nodes_has_them_all():
+    nodes = [Origin("http", host, 9000) for host in ("127.0.0.1", "127.0.0.2")]
+
+    assert find_route(*nodes).destinations == {ip_address(node.host) for node in nodes}
 
 
 def test_the_route_to_an_endpoint():
@@ -185,6 +227,11 @@ def test_whom_the_server_dials(target, peer, also, allowed):
     [
         {"device": 0},
         {"port": 0},
+        {"rails": 0},
+        {"mtu": 1500},
+        {"service_level": 16},
+        {"pkey_index": None},
+        {"relaxed_ordering": "no"},
         {"gid_index": -1},
         {"traffic_class": 256},
         {"dc_key": "ffeeddcc"},

@@ -1,21 +1,7 @@
-"""Everything that touches pyverbs. Call `require_pyverbs` before importing a module from here."""
+"""RDMA through rdma-core's libraries. Importing a module from here loads none of them."""
 
-import importlib
-import logging
-
-from s3rdma.errors import RdmaUnavailableError
+from s3rdma.rdma.verbs.binding import find_binding
 
 
 def require_pyverbs() -> None:
-    # Importing it would set up the root logger, unless that has a handler.
-    decoy = logging.NullHandler()
-    logging.root.addHandler(decoy)
-    try:
-        importlib.import_module("pyverbs.device")
-    except ImportError as error:
-        raise RdmaUnavailableError(
-            f"pyverbs cannot be imported ({error}); install your distribution's python3-pyverbs, "
-            "and use its Python, in a virtual environment made with --system-site-packages"
-        ) from None
-    finally:
-        logging.root.removeHandler(decoy)
+    find_binding()

@@ -11,13 +11,13 @@ from typing import NamedTuple
 from s3rdma.rdma.addresses import Address, family_of, from_128_bits
 from s3rdma.rdma.ports import PortId
 from s3rdma.rdma.verbs import forks
+from s3rdma.rdma.verbs.abi import QpAttr
 from s3rdma.rdma.verbs.cm_abi import (
     PORT_SPACE_TCP,
     CmEvent,
     CmId,
     ConnParam,
     EventKind,
-    QpAttr,
     library,
 )
 

@@ -5,10 +5,11 @@ pyverbs wraps this library too, but its `CMID` crashes once an accepted id has b
 
 import ctypes
 import functools
-import os
-from ctypes import Structure, c_char_p, c_int, c_uint8, c_uint16, c_uint32, c_uint64, c_void_p
+from ctypes import Structure, c_char_p, c_int, c_uint8, c_uint32, c_uint64, c_void_p
 from enum import IntEnum
 from typing import Any
+
+from s3rdma.rdma.verbs.abi import Signatures, each, load
 
 PORT_SPACE_TCP = 0x0106
 
@@ -33,23 +34,19 @@ class EventKind(IntEnum):
         return cls.OTHER
 
 
-def _each(kind: type, names: str) -> list[tuple[str, Any]]:
-    return [(name, kind) for name in names.split()]
-
-
 class ConnParam(Structure):
     _fields_ = (
         ("private_data", c_void_p),
-        *_each(c_uint8, "private_data_len responder_resources initiator_depth flow_control"),
-        *_each(c_uint8, "retry_count rnr_retry_count srq"),
+        *each(c_uint8, "private_data_len responder_resources initiator_depth flow_control"),
+        *each(c_uint8, "retry_count rnr_retry_count srq"),
         ("qp_num", c_uint32),
     )
 
 
 class CmEvent(Structure):
     _fields_ = (
-        *_each(c_void_p, "id listen_id"),
-        *_each(c_int, "event status"),
+        *each(c_void_p, "id listen_id"),
+        *each(c_int, "event status"),
         ("conn", ConnParam),
     )
 
@@ -58,8 +55,8 @@ class CmId(Structure):
     """The start of struct rdma_cm_id, with its route spelled out."""
 
     _fields_ = (
-        *_each(c_void_p, "verbs channel context qp"),
-        *_each(c_uint8 * 128, "src_addr dst_addr"),
+        *each(c_void_p, "verbs channel context qp"),
+        *each(c_uint8 * 128, "src_addr dst_addr"),
         ("ib_addr", c_uint64 * 5),
         ("path_rec", c_void_p),
         ("num_paths", ctypes.c_long),  # An int, and the padding that ends the route.
@@ -68,37 +65,7 @@ class CmId(Structure):
     )
 
 
-class GlobalRoute(Structure):
-    _fields_ = (
-        ("dgid", c_uint64 * 2),
-        ("flow_label", c_uint32),
-        *_each(c_uint8, "sgid_index hop_limit traffic_class"),
-    )
-
-
-class AhAttr(Structure):
-    _fields_ = (
-        ("grh", GlobalRoute),
-        ("dlid", c_uint16),
-        *_each(c_uint8, "sl src_path_bits static_rate is_global port_num"),
-    )
-
-
-class QpAttr(Structure):
-    _fields_ = (
-        *_each(c_uint32, "qp_state cur_qp_state path_mtu path_mig_state qkey rq_psn sq_psn"),
-        *_each(c_uint32, "dest_qp_num qp_access_flags"),
-        ("cap", c_uint32 * 5),
-        *_each(AhAttr, "ah_attr alt_ah_attr"),
-        *_each(c_uint16, "pkey_index alt_pkey_index"),
-        *_each(c_uint8, "en_sqd_async_notify sq_draining max_rd_atomic max_dest_rd_atomic"),
-        *_each(c_uint8, "min_rnr_timer port_num timeout retry_cnt rnr_retry"),
-        *_each(c_uint8, "alt_port_num alt_timeout"),
-        ("rate_limit", c_uint32),
-    )
-
-
-_SIGNATURES: dict[str, tuple[Any, ...]] = {  # The result, then the arguments.
+_SIGNATURES: Signatures = {
     "ibv_get_device_name": (c_char_p, c_void_p),
     "rdma_accept": (c_int, c_void_p, c_void_p),
     "rdma_ack_cm_event": (c_int, c_void_p),
@@ -119,17 +86,5 @@ _SIGNATURES: dict[str, tuple[Any, ...]] = {  # The result, then the arguments.
 
 @functools.cache
 def library() -> Any:
-    """Its functions raise `OSError`. None of them waits for the network, and each keeps the GIL,
-    so that no other thread can fork while the library's own lock is held."""
-    loaded = ctypes.PyDLL("librdmacm.so.1", use_errno=True)
-    for name, (result, *arguments) in _SIGNATURES.items():
-        function = getattr(loaded, name)
-        function.restype, function.argtypes, function.errcheck = result, arguments, _check
-    return loaded
-
-
-def _check(result: Any, function: Any, arguments: object) -> Any:
-    if result == -1 or (result is None and function.restype is not None):
-        number = ctypes.get_errno()
-        raise OSError(number, f"{function.__name__}: {os.strerror(number)}")
-    return result
+    """None of its functions waits for the network."""
+    return load("librdmacm.so.1", _SIGNATURES)

@@ -2,57 +2,37 @@
 
 import errno
 import threading
-from contextlib import ExitStack
-from typing import Protocol, TypeVar
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import TypeVar
 
-from pyverbs.device import Context
-from pyverbs.mr import MR
-from pyverbs.pd import PD
-
-from s3rdma._util.buffers import address_of
 from s3rdma._util.forks import ProcessTag
 from s3rdma.rdma.quarantine import Quarantine
-from s3rdma.rdma.verbs import forks
+from s3rdma.rdma.verbs import abi, forks
+from s3rdma.rdma.verbs.binding import Resource, find_binding
+from s3rdma.rdma.verbs.registration import Memory, Registration
 
-
-class _Resource(Protocol):
-    def close(self) -> None: ...
-
-
-R = TypeVar("R", bound=_Resource)
-
-
-class Registration:
-    """pyverbs knows only the address, so this keeps the memory from being freed or resized."""
-
-    def __init__(self, domain: "Domain", view: memoryview, flags: int) -> None:
-        start = address_of(view)
-        self.addresses = range(start, start + len(view))
-        self._mr = MR(domain.pd, length=len(view), access=flags, address=start)
-        self._view = memoryview(view)
-        self.lkey: int = self._mr.lkey
-        self.rkey: int = self._mr.rkey
-
-    def close(self) -> None:
-        self._mr.close()
-        self._view.release()
+R = TypeVar("R", bound=Resource)
 
 
 class Domain:
-    """A protection domain. Safe across threads; in a forked child it frees nothing."""
+    """A protection domain. Safe across threads; in a forked child it frees nothing.
+
+    No lock is held while memory is pinned or let go, so that nobody waits for another's.
+    """
 
     def __init__(self, device: str) -> None:
         self._process = ProcessTag()
-        self._lock = threading.RLock()
-        self._resources: dict[_Resource, None] = {}
+        self._lock = threading.Condition()
+        self._resources: dict[Resource, None] = {}
+        self._busy_threads: list[int] = []
+        self._is_closed = False
         self._quarantine = Quarantine()
-        self.context = self.own(Context(name=device))
-        forks.guard(self, self.context.cmd_fd)
-        try:
-            self.pd = self.own(PD(self.context))
-        except BaseException:
-            self.close()
-            raise
+        self.device = self.own(find_binding().open(device))
+        forks.guard(self, self.device.cmd_fd)
+
+    def __del__(self) -> None:
+        self.close()  # Or a registration would outlive the memory that it holds.
 
     @property
     def is_inherited(self) -> bool:
@@ -64,34 +44,71 @@ class Domain:
             self._resources[resource] = None
         return resource
 
-    def free(self, resource: _Resource) -> None:
-        if not self.is_inherited:
-            with self._lock:
-                if resource in self._resources:
-                    resource.close()
-                    del self._resources[resource]
+    def free(self, resource: Resource) -> None:
+        if self.is_inherited:
+            return
+        with self._busy() as is_open:
+            if is_open:
+                self._destroy(resource)
+        if not is_open:
+            self.close()  # Another thread is closing. This returns once all is freed.
 
-    def register(self, view: memoryview, flags: int) -> Registration:
-        with self._lock, ExitStack() as rejects:
-            if not self._resources:
-                raise OSError(errno.EBADF, "the provider is closed")
-            while True:
-                registration = self.own(Registration(self, view, flags))
-                if not self._quarantine.forbids(registration.rkey, registration.addresses):
-                    return registration
-                # While this one stands, the driver has to find another key.
-                rejects.callback(self.free, registration)
+    def is_port_active(self, number: int) -> bool:
+        with self._busy() as is_open:
+            try:
+                return is_open and self.device.query_port(number).state == abi.PORT_ACTIVE
+            except OSError:
+                return False
+
+    def register(self, memory: Memory, flags: int) -> Registration:
+        with self._busy() as is_open:
+            while is_open:
+                registration = self.own(Registration(self.device.pd_pointer, memory, flags))
+                with self._lock:
+                    if not self._quarantine.forbids(registration.rkey, registration.addresses):
+                        return registration
+                self._destroy(registration)
+        raise OSError(errno.EBADF, "the provider is closed")
 
     def free_in_doubt(self, registration: Registration) -> None:
         """Free a registration whose key a server may yet use."""
         if not self.is_inherited:
             with self._lock:
                 self._quarantine.add(registration.rkey, registration.addresses)
-                self.free(registration)
+            self.free(registration)
 
     def close(self) -> None:
-        if not self.is_inherited:
+        if self.is_inherited:
+            return
+        with self._lock:
+            self._is_closed = True
+            # A finalizer may call this in the middle of its own thread's work.
+            self._lock.wait_for(lambda: set(self._busy_threads) <= {threading.get_ident()})
+            forks.release(self)
+            for resource in reversed(list(self._resources)):
+                self._destroy(resource)
+
+    @contextmanager
+    def _busy(self) -> Iterator[bool]:
+        """Says whether the device is open. If so, it stays open until the block ends."""
+        with self._lock:
+            self._busy_threads.append(threading.get_ident())
+            is_open = not self._is_closed
+        try:
+            yield is_open
+        finally:
             with self._lock:
-                forks.release(self)
-                for resource in reversed(list(self._resources)):
-                    self.free(resource)
+                self._busy_threads.remove(threading.get_ident())
+                self._lock.notify_all()
+
+    def _destroy(self, resource: Resource) -> None:
+        with self._lock:
+            if resource not in self._resources:
+                return
+            del self._resources[resource]
+        try:
+            resource.close()
+        except OSError as error:
+            if error.errno != errno.EIO:  # The device is gone, and has taken everything with it.
+                self.own(resource)
+                raise

@@ -9,14 +9,11 @@ from collections.abc import Sequence
 from contextlib import ExitStack, closing
 from dataclasses import dataclass, field
 
-from pyverbs.cq import CQ
-
 from s3rdma.config.rdma import Network, RdmaSettings
 from s3rdma.rdma.addresses import Address
 from s3rdma.rdma.verbs.cm import Event, EventChannel, Id
 from s3rdma.rdma.verbs.cm_abi import EventKind
 from s3rdma.rdma.verbs.domain import Domain
-from s3rdma.rdma.verbs.library import FAILURES
 from s3rdma.rdma.verbs.pair import QueuePair
 
 logger = logging.getLogger("s3rdma")
@@ -51,7 +48,7 @@ class Listener:
         self._settings = settings
         self._connections: dict[Id, _Connection] = {}
         self._has_warned = False
-        self._completions = domain.own(CQ(domain.context, 1))  # Nothing is ever posted.
+        self._completions = domain.own(domain.device.create_cq(1))  # Nothing is ever posted.
         with ExitStack() as stack:
             self._channel = stack.enter_context(closing(EventChannel()))
             self._id = stack.enter_context(closing(self._channel.new_id()))
@@ -105,7 +102,7 @@ class Listener:
         try:
             self._check_welcome(peer)
             self._accept(request)
-        except FAILURES as error:
+        except OSError as error:
             request.id.close()
             # Whoever can reach the port must not be able to fill the log.
             level = logging.DEBUG if self._has_warned else logging.WARNING
@@ -121,7 +118,7 @@ class Listener:
     def _accept(self, request: Event) -> None:
         pair = QueuePair(self._domain, request.id, self._completions)
         try:
-            pair.make_ready(request.terms, self._settings.traffic_class)
+            pair.make_ready(request.terms, self._settings)
             connection = _Connection(pair, pair.packets_received())
             request.id.accept(pair.terms())
         except BaseException:

@@ -1,21 +1,22 @@
 """The `rc` provider: we listen, and the server dials the address in the token."""
 
 import threading
+from collections.abc import Collection
+from functools import partial
 from ipaddress import ip_network
 
 from s3rdma.config.rdma import RdmaSettings, parse_networks
 from s3rdma.errors import RdmaUnavailableError
 from s3rdma.http.base import Origin
-from s3rdma.models import Fallback
-from s3rdma.rdma.addresses import find_route, parse_address, to_128_bits
-from s3rdma.rdma.ports import listening_port, usable_ports
-from s3rdma.rdma.provider import RegistrationError
+from s3rdma.rdma.addresses import Address, find_route, parse_address, to_128_bits
+from s3rdma.rdma.ports import PortGid, listening_ports, usable_ports
 from s3rdma.rdma.schemes import HIPOBJECT
 from s3rdma.rdma.tokens import RcToken
 from s3rdma.rdma.verbs.cm import EventChannel, port_of
-from s3rdma.rdma.verbs.library import or_unavailable
+from s3rdma.rdma.verbs.failures import or_unavailable
 from s3rdma.rdma.verbs.listener import Listener
 from s3rdma.rdma.verbs.provider import VerbsProvider
+from s3rdma.rdma.verbs.rails import Rail
 from s3rdma.rdma.verbs.survey import find_ports
 
 
@@ -39,35 +40,47 @@ class RcProvider(VerbsProvider):
                 f"there is no route to {endpoints[0].host}; check the endpoint URL, or behind a "
                 "proxy set rc_address and rc_peers"
             )
-        port_gid, address = listening_port(candidates, settings, source, port_of(source))
-        peers = [*map(ip_network, route.destinations), *parse_networks("", settings.rc_peers)]
-        if any(destination.is_loopback for destination in route.destinations):
-            peers.append(ip_network(address))  # A server on this host dials from there.
+        places = listening_ports(candidates, settings, source, port_of(source))
+        starters = [partial(_RcRail, *place, route.destinations, settings) for place in places]
+        super().__init__(settings, starters)
 
+
+class _RcRail(Rail):
+    def __init__(
+        self,
+        port_gid: PortGid,
+        address: Address,
+        nodes: Collection[Address],
+        settings: RdmaSettings,
+    ) -> None:
+        peers = [*map(ip_network, nodes), *parse_networks("", settings.rc_peers)]
+        if any(node.is_loopback for node in nodes):
+            peers.append(ip_network(address))  # A server on this host dials from there.
         super().__init__(port_gid)
         try:
             with or_unavailable(f"cannot listen on {address}", "check rc_address and rc_port"):
-                self._listener = Listener(self.domain, address, peers, settings)
+                self.listener = Listener(self.domain, address, peers, settings)
         except BaseException:
             super().close()
             raise
         self._is_listening = True
 
     def token(self, address: int, size: int, rkey: int) -> str:
-        listener = self._listener
-        if listener.failure is not None:
-            raise RegistrationError(Fallback.NO_PROVIDER, listener.failure)
+        listener = self.listener
         return RcToken(to_128_bits(listener.address), listener.port, rkey, address, size).encode()
 
+    def problem(self) -> str | None:
+        return self.listener.failure or super().problem()
+
     def close(self) -> None:
-        if threading.current_thread() is self._listener.thread:
+        if threading.current_thread() is self.listener.thread:
             # A finalizer has landed on the listener's own thread, which cannot wait for itself.
             threading.Thread(target=self.close, name="s3rdma rc closer", daemon=True).start()
             return
         was_listening, self._is_listening = self._is_listening, False
-        if was_listening and not self.domain.is_inherited:
-            self._listener.close()
+        if was_listening:
+            self.listener.close()
         super().close()
 
     def __str__(self) -> str:
-        return f"{self.port_gid.port.id}, listening on {self._listener.address}"
+        return f"{self.port_gid.port.id}, listening on {self.listener.address}"

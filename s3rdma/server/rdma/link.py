@@ -3,23 +3,15 @@
 import asyncio
 from collections.abc import Callable
 from contextlib import ExitStack, closing
-from typing import Any, Self
+from typing import Self
 
-from pyverbs.cq import CQ, cqe_status_to_str
-from pyverbs.wr import SGE, SendWR
-
-from s3rdma._util.buffers import anonymous_memory
+from s3rdma.config.rdma import RdmaSettings
 from s3rdma.rdma.addresses import Address
 from s3rdma.rdma.verbs.cm import Event, EventChannel
 from s3rdma.rdma.verbs.cm_abi import EventKind
 from s3rdma.rdma.verbs.domain import Domain
-from s3rdma.rdma.verbs.library import ibv
 from s3rdma.rdma.verbs.pair import QueuePair
-from s3rdma.server.store.blobs import CHUNK_BYTES
-
-_TIMEOUT_SECONDS = 30.0
-# pyverbs 44 gives a completion channel no descriptor that a loop could watch.
-_POLL_SECONDS = 0.001
+from s3rdma.server.rdma.requester import TIMEOUT_SECONDS, Requester
 
 
 class Link:
@@ -36,7 +28,7 @@ class Link:
     async def dial(cls, target: tuple[Address, int], domain_of: Callable[[str], Domain]) -> Self:
         link = cls(target)
         try:
-            async with asyncio.timeout(_TIMEOUT_SECONDS):
+            async with asyncio.timeout(TIMEOUT_SECONDS):
                 await link._connect(domain_of)
         except BaseException:
             link.close()
@@ -44,12 +36,10 @@ class Link:
         return link
 
     async def read(self, address: int, rkey: int, count: int) -> bytes:
-        await self._transfer(ibv.WR_RDMA_READ, address, rkey, count)
-        return bytes(self._staging[:count])
+        return await self._requester.read(address, rkey, count)
 
     async def write(self, address: int, rkey: int, data: bytes) -> None:
-        self._staging[: len(data)] = data
-        await self._transfer(ibv.WR_RDMA_WRITE, address, rkey, len(data))
+        await self._requester.write(address, rkey, data)
 
     def close(self) -> None:
         self.is_open = False
@@ -69,18 +59,14 @@ class Link:
 
         assert connection.port is not None
         domain = domain_of(connection.port.device)
-        self._staging = anonymous_memory(CHUNK_BYTES)
-        self._registration = domain.register(self._staging, ibv.ACCESS_LOCAL_WRITE)
-        resources.callback(domain.free, self._registration)
-        self._completions = domain.own(CQ(domain.context, 2))
-        resources.callback(domain.free, self._completions)
-        self._pair = resources.enter_context(
-            closing(QueuePair(domain, connection, self._completions))
-        )
+        completions = domain.own(domain.device.create_cq(2))
+        resources.callback(domain.free, completions)
+        pair = resources.enter_context(closing(QueuePair(domain, connection, completions)))
+        self._requester = resources.enter_context(closing(Requester(domain, pair.qp, completions)))
 
-        connection.connect(self._pair.terms())
+        connection.connect(pair.terms())
         response = await self._expect(EventKind.CONNECT_RESPONSE)
-        self._pair.make_ready(response.terms)
+        pair.make_ready(response.terms, RdmaSettings())
         connection.establish()
         self._is_established = True
 
@@ -96,24 +82,3 @@ class Link:
                 self._events.put_nowait(event)
             elif event.kind is not EventKind.OTHER:
                 self.close()
-
-    async def _transfer(self, opcode: int, address: int, rkey: int, count: int) -> None:
-        if count > len(self._staging):
-            raise ValueError(f"a transfer may have {len(self._staging)} bytes")
-        piece = SGE(self._registration.addresses.start, count, self._registration.lkey)
-        request = SendWR(opcode=opcode, num_sge=1, sg=[piece], send_flags=ibv.SEND_SIGNALED)
-        request.set_wr_rdma(rkey, address)
-        self._pair.qp.post_send(request)
-        async with asyncio.timeout(_TIMEOUT_SECONDS):
-            status = (await self._completion()).status
-        if status == ibv.WC_RETRY_EXC_ERR:
-            raise ConnectionResetError("the client does not answer")
-        if status != ibv.WC_SUCCESS:
-            raise OSError(cqe_status_to_str(status))
-
-    async def _completion(self) -> Any:
-        while self.is_open:
-            if completions := self._completions.poll(1)[1]:
-                return completions[0]
-            await asyncio.sleep(_POLL_SECONDS)
-        raise ConnectionResetError("the client disconnected")

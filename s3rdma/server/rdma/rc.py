@@ -12,7 +12,6 @@ from s3rdma.rdma.ports import usable_ports
 from s3rdma.rdma.schemes import HIPOBJECT
 from s3rdma.rdma.tokens import RcToken
 from s3rdma.rdma.verbs.domain import Domain
-from s3rdma.rdma.verbs.library import FAILURES
 from s3rdma.rdma.verbs.rc import require_connection_manager
 from s3rdma.rdma.verbs.survey import find_ports
 from s3rdma.server.errors import S3Error
@@ -62,8 +61,8 @@ class RcInitiator:
                 with suppress(ConnectionResetError):
                     return await self._use(kept, work)
             return await self._use(await Link.dial(target, self._domain), work)
-        except FAILURES as error:
-            raise OSError(str(error) or "it timed out") from error
+        except TimeoutError as error:
+            raise OSError("it timed out") from error
 
     async def _use(self, link: Link, work: Callable[[Link], Awaitable[T]]) -> T:
         try:

@@ -1,34 +1,32 @@
 """The checks of this host."""
 
-import sys
 from collections.abc import Iterator, Sequence
 
 from s3rdma.cli.commands.doctor.findings import Finding, Status
-from s3rdma.errors import RdmaUnavailableError
+from s3rdma.errors import RdmaUnavailableError, S3RdmaError
 from s3rdma.rdma import memlock
 from s3rdma.rdma.ports import LINK_REMEDY, NO_DEVICE, Port
-from s3rdma.rdma.verbs import require_pyverbs
+from s3rdma.rdma.verbs.binding import find_binding
+from s3rdma.rdma.verbs.survey import find_ports
 
-# The client's default part_size and memory_limit.
-_ONE_PART = 8 << 20
-_ALL_BUFFERS = 512 << 20
+_BINDING_CHECK = "pyverbs"  # Programs read it by this name, whichever binding is in use.
+_ONE_PART = 8 << 20  # The smallest that the client chooses.
+_ALL_BUFFERS = 512 << 20  # Its default memory_limit.
 
 
 def check_host() -> Iterator[Finding]:
     try:
-        require_pyverbs()
-    except RdmaUnavailableError as error:
-        yield Finding.failure("pyverbs", error)
-        yield Finding("devices", Status.SKIPPED, "it takes pyverbs to find them")
+        binding = find_binding()
+    except S3RdmaError as error:
+        yield Finding.failure(_BINDING_CHECK, error)
+        yield Finding("devices", Status.SKIPPED, "it takes libibverbs to find them")
     else:
-        yield Finding("pyverbs", Status.OK, next(iter(sys.modules["pyverbs"].__path__)))
+        yield Finding(_BINDING_CHECK, Status.OK, f"using {binding.name}: {binding.origin}")
         yield _check_devices()
     yield judge_memlock(memlock.limit())
 
 
 def _check_devices() -> Finding:
-    from s3rdma.rdma.verbs.survey import find_ports
-
     try:
         return judge_ports(find_ports())
     except RdmaUnavailableError as error:
@@ -49,7 +47,8 @@ def judge_ports(ports: Sequence[Port]) -> Finding:
 def _describe(port: Port) -> Iterator[str]:
     state = "up" if port.is_active else "down"
     link = f"InfiniBand, LID {port.lid}" if port.is_infiniband else "Ethernet"
-    yield f"{port.id}: {state}, {link}, MTU {port.mtu}, {'mlx5' if port.is_mlx5 else 'not mlx5'}"
+    kind = ("mlx5" if port.is_mlx5 else "not mlx5") + (", bonded" if port.is_bonded else "")
+    yield f"{port.id}: {state}, {link}, MTU {port.mtu}, {kind}"
     for gid in port.gids:
         yield f"  {gid}"
 

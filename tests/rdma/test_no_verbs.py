@@ -1,12 +1,15 @@
 import logging
+import sys
 
 import pytest
 
-from s3rdma import InvalidArgumentError, RdmaUnavailableError
+from s3rdma import ConfigurationError, InvalidArgumentError, RdmaUnavailableError
+from s3rdma.rdma.verbs import abi
+from s3rdma.rdma.verbs.binding import find_binding
 from s3rdma.server.service import Service
 from tests.support.data import MIB, noise
 
-REMEDY = "pyverbs cannot be imported .*; install your distribution's python3-pyverbs"
+REMEDY = "libibverbs cannot be loaded .*; install rdma-core"
 
 
 async def test_auto_uses_http_and_says_why(server, caplog):
@@ -15,7 +18,7 @@ async def test_auto_uses_http_and_says_why(server, caplog):
         result = await client.put("bucket", "key", noise(MIB))
 
     assert (result.path, result.fallbacks) == ("http", {"no_provider": 1})
-    assert "pyverbs cannot be imported" in caplog.text
+    assert "libibverbs cannot be loaded" in caplog.text
 
 
 async def test_require_rdma_gives_the_remedy_and_stores_nothing(server):
@@ -31,6 +34,25 @@ async def test_a_provider_named_outright_fails_at_once(server, name):
     with pytest.raises(RdmaUnavailableError, match=REMEDY):
         async with server.client(rdma=name):
             pass
+
+
+def test_without_pyverbs_ctypes_serves_unless_pyverbs_is_demanded(monkeypatch):
+    monkeypatch.setattr(abi, "verbs", object)
+    monkeypatch.setattr(abi, "pinning", object)
+    monkeypatch.setitem(sys.modules, "pyverbs.device", None)
+    assert find_binding().name == "ctypes"
+
+    monkeypatch.setenv("S3RDMA_VERBS", "pyverbs")
+    with pytest.raises(RdmaUnavailableError, match=r"pyverbs cannot be imported .*; unset"):
+        find_binding()
+    monkeypatch.setenv("S3RDMA_VERBS", "cffi")
+    with pytest.raises(ConfigurationError, match="set it to pyverbs or ctypes"):
+        find_binding()
+
+
+def test_a_library_that_lacks_a_function_is_too_old():
+    with pytest.raises(OSError, match="too old to have ibv_of_the_future"):
+        abi.load("libc.so.6", {"ibv_of_the_future": (None,)})
 
 
 def test_the_rc_server_gives_the_remedy():
