@@ -4,14 +4,20 @@ BIN := .venv/bin
 
 export AWS_EC2_METADATA_DISABLED := true
 
-.PHONY: demo test lint test-verbs interop soak bench clean
-.PRECIOUS: .venv/has-%
+.PHONY: demo test test-torch bench-torch lint test-verbs test-stores interop soak bench clean
+.PRECIOUS: .venv/has-% .cache/torch/has-%
 
 demo: .venv/has-cli
 	@$(BIN)/s3rdma demo $(if $(FILE),"$(FILE)")
 
 test: .venv/has-test
 	$(BIN)/pytest -q -n auto --cov
+
+test-torch: .cache/torch/has-test-torch
+	.cache/torch/bin/pytest -q tests_torch $(ARGS)
+
+bench-torch: .cache/torch/has-bench-torch
+	.cache/torch/bin/python -m benchmarks.tensors $(ARGS)
 
 lint: .venv/has-lint
 	$(BIN)/ruff check .
@@ -21,6 +27,9 @@ lint: .venv/has-lint
 
 test-verbs: .venv/has-test
 	$(BIN)/python -m interop.verbs $(ARGS)
+
+test-stores: .venv/has-test
+	$(BIN)/python -m interop.stores $(ARGS)
 
 interop: .venv/has-test
 	$(BIN)/python -m interop.servers $(ARGS)
@@ -41,4 +50,10 @@ $(BIN)/python:
 # .venv/has-test records that the extra "test" is installed.
 .venv/has-%: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable '.[$*]'
+	@touch $@
+
+# PyTorch is large, so it has an environment of its own.
+.cache/torch/has-%: pyproject.toml
+	$(PYTHON) -m venv .cache/torch
+	.cache/torch/bin/python -m pip install --quiet --disable-pip-version-check --no-compile --editable '.[$*]'
 	@touch $@

@@ -29,6 +29,7 @@ from s3rdma.models import (
     ListedPart,
     ListEntry,
     MultipartUpload,
+    NodeStats,
     ObjectInfo,
     Stats,
     TransferResult,
@@ -51,6 +52,7 @@ __all__ = [
     "ListEntry",
     "ListedPart",
     "MultipartUpload",
+    "NodeStats",
     "NotFoundError",
     "NotModifiedError",
     "ObjectInfo",
@@ -79,18 +81,23 @@ _LAZY_NAMES = {
     "SyncObjectStream": "sync",
 }
 _LAZY_MODULES = ("adios", "boto", "files")
+# Left out of dir(), since whoever walks that would import what may not be installed.
+_OPTIONAL_MODULES = ("namespace", "safetensors", "torch")
 
 if TYPE_CHECKING:
     from s3rdma import adios as adios
     from s3rdma import boto as boto
     from s3rdma import files as files
+    from s3rdma import namespace as namespace
+    from s3rdma import safetensors as safetensors
+    from s3rdma import torch as torch
     from s3rdma.client import Client
     from s3rdma.sync import SyncClient, SyncObjectStream
     from s3rdma.transfer.download.stream import ObjectStream
 else:
 
     def __getattr__(name: str) -> object:
-        if name in _LAZY_MODULES:
+        if name in _LAZY_MODULES or name in _OPTIONAL_MODULES:
             return import_module(f"s3rdma.{name}")
         if name in _LAZY_NAMES:
             return getattr(import_module(f"s3rdma.{_LAZY_NAMES[name]}"), name)

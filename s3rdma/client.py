@@ -13,6 +13,7 @@ import httpx
 
 from s3rdma._util.buffers import BytesLike, flat_view
 from s3rdma._util.counters import Progress
+from s3rdma._util.dlpack import is_on_gpu
 from s3rdma._util.localfs import PathLike, check_path
 from s3rdma._util.telemetry import stream_span, traced
 from s3rdma._util.validation import (
@@ -49,6 +50,7 @@ from s3rdma.models import (
 from s3rdma.negotiation import uploads
 from s3rdma.s3.headers import build_headers
 from s3rdma.s3.operations import buckets, multipart, objects
+from s3rdma.transfer import tensors
 from s3rdma.transfer.context import TransferContext
 from s3rdma.transfer.copy import copy_object
 from s3rdma.transfer.download import to_memory
@@ -143,8 +145,9 @@ class Client:
     ) -> TransferResult:
         """Store `data`: in one PUT up to `part_size`, and above it in parallel parts.
 
-        A buffer is sent with no copy, and must not change until the call returns. A file is read
-        from its position. If the call raises, the key holds the old object or the new, whole.
+        A buffer, or a contiguous DLPack tensor on the CPU or a CUDA device, is sent with no copy,
+        and must not change until the call returns. A file is read from its position.
+        If the call raises, the key holds the old object or the new, whole.
         """
         merged = build_headers(
             headers,
@@ -155,7 +158,11 @@ class Client:
             if_none_match=if_none_match,
         )
         context = await self._context_for(bucket, key, progress)
-        return await Upload(context, bucket, key, merged, context.counters(progress)).put(data)
+        async with context.counters(progress) as counters:
+            upload = Upload(context, bucket, key, merged, counters)
+            return await (
+                tensors.put(context, upload, [data]) if is_on_gpu(data) else upload.put(data)
+            )
 
     @traced
     async def upload_file(
@@ -182,8 +189,9 @@ class Client:
             if_none_match=if_none_match,
         )
         context = await self._context_for(bucket, key, progress)
-        upload = Upload(context, bucket, key, merged, context.counters(progress))
-        return await upload.put_file(check_path(path))
+        async with context.counters(progress) as counters:
+            upload = Upload(context, bucket, key, merged, counters)
+            return await upload.put_file(check_path(path))
 
     @traced
     async def get(
@@ -205,9 +213,9 @@ class Client:
         """
         merged = build_headers(headers, if_match=if_match, if_none_match=if_none_match)
         context = await self._context_for(bucket, key, progress)
-        counters = context.counters(progress)
-        reader = RangeReader(context, bucket, key, offset, length, version_id, merged, counters)
-        return await to_memory.read_bytes(reader)
+        async with context.counters(progress) as counters:
+            reader = RangeReader(context, bucket, key, offset, length, version_id, merged, counters)
+            return await to_memory.read_bytes(reader)
 
     @traced
     async def get_into(
@@ -224,16 +232,18 @@ class Client:
         headers: Headers = None,
         progress: Progress | None = None,
     ) -> TransferResult:
-        """Read as `get` does, into the start of a writable, contiguous buffer.
+        """Read as `get` does, into the start of a writable, contiguous buffer or DLPack tensor.
 
         The result's `size` is how much was read. If the call raises, the buffer may be part-filled.
         """
         merged = build_headers(headers, if_match=if_match, if_none_match=if_none_match)
         context = await self._context_for(bucket, key, progress)
-        counters = context.counters(progress)
-        reader = RangeReader(context, bucket, key, offset, length, version_id, merged, counters)
-        with flat_view(buffer, writable=True) as view:
-            return await to_memory.read_into(reader, view, length)
+        async with context.counters(progress) as counters:
+            reader = RangeReader(context, bucket, key, offset, length, version_id, merged, counters)
+            if is_on_gpu(buffer):
+                return await tensors.read_into(reader, buffer, length)
+            with flat_view(buffer, writable=True) as view:
+                return await to_memory.read_into(reader, view, length)
 
     @traced
     async def get_ranges(
@@ -250,14 +260,16 @@ class Client:
         """Read `(offset, length)` pairs from one version. Ranges within 256 KiB share a request."""
         merged = build_headers(headers, if_match=if_match)
         context = await self._context_for(bucket, key, progress)
-        counters = context.counters(progress)
+        async with context.counters(progress) as counters:
 
-        def new_reader(offset: int, length: int) -> RangeReader:
-            return RangeReader(context, bucket, key, offset, length, version_id, merged, counters)
+            def new_reader(offset: int, length: int) -> RangeReader:
+                return RangeReader(
+                    context, bucket, key, offset, length, version_id, merged, counters
+                )
 
-        return await to_memory.read_ranges(
-            new_reader, check_ranges(ranges), context.options.base_part_size
-        )
+            return await to_memory.read_ranges(
+                new_reader, check_ranges(ranges), context.options.base_part_size
+            )
 
     @asynccontextmanager
     async def stream(
@@ -276,11 +288,11 @@ class Client:
         """Read in order, a few chunks ahead: `async with ... as chunks: async for c in chunks`."""
         merged = build_headers(headers, if_match=if_match, if_none_match=if_none_match)
         context = await self._context_for(bucket, key, progress)
-        counters = context.counters(progress)
-        reader = RangeReader(context, bucket, key, offset, length, version_id, merged, counters)
-        with stream_span(bucket, key, reader.result):
-            async with open_stream(reader) as chunks:
-                yield chunks
+        async with context.counters(progress) as counters:
+            reader = RangeReader(context, bucket, key, offset, length, version_id, merged, counters)
+            with stream_span(bucket, key, reader.result):
+                async with open_stream(reader) as chunks:
+                    yield chunks
 
     @traced
     async def download_file(
@@ -294,14 +306,14 @@ class Client:
         if_none_match: str | None = None,
         headers: Headers = None,
         progress: Progress | None = None,
+        resume: bool = False,
     ) -> TransferResult:
         """Save an object, within `memory_limit`. `path` is replaced atomically, or not at all."""
         merged = build_headers(headers, if_match=if_match, if_none_match=if_none_match)
         context = await self._context_for(bucket, key, progress)
-        reader = RangeReader(
-            context, bucket, key, 0, None, version_id, merged, context.counters(progress)
-        )
-        return await download_file(reader, check_path(path))
+        async with context.counters(progress) as counters:
+            reader = RangeReader(context, bucket, key, 0, None, version_id, merged, counters)
+            return await download_file(reader, check_path(path), resume=resume)
 
     @asynccontextmanager
     async def allocate(self, nbytes: int) -> AsyncIterator[memoryview]:
@@ -310,7 +322,7 @@ class Client:
         Slices and NumPy arrays over it count too. It is the caller's, outside `memory_limit`.
         """
         nbytes = check_integer("nbytes", nbytes)
-        with (await self._lifetime.running()).memory.allocate(nbytes) as view:
+        async with (await self._lifetime.running()).memory.allocation(nbytes) as view:
             yield view
 
     @traced
@@ -464,11 +476,12 @@ class Client:
         number = check_integer("number", number, 1, MAX_PARTS)
         check_callback("progress", progress)
         context = await self._context_for_upload(upload)
-        uploader = MultipartUploader(
-            context, upload, build_headers(headers), context.counters(progress)
-        )
-        with flat_view(data) as view:
-            return await uploader.send_view(number, view)
+        async with context.counters(progress) as counters:
+            uploader = MultipartUploader(context, upload, build_headers(headers), counters)
+            if is_on_gpu(data):
+                return await tensors.upload_part(context, uploader, number, data)
+            with flat_view(data) as view:
+                return await uploader.send_view(number, view)
 
     @traced
     async def list_parts(

@@ -27,6 +27,7 @@ class Fallback(StrEnum):
     DIRECTORY_KEY = "directory_key", "some servers store nothing by RDMA under a key ending in /"
     HTTP_ONLY = "http_only", "the call has an argument or a body that only HTTP can carry"
     MEMORY_LIMIT = "memory_limit", "the buffer would not fit within memory_limit"
+    TOO_LARGE = "too_large", "the server takes no RDMA transfer this large; lower part_size"
     UNPROVEN = "unproven", "the bucket has not shown that it does RDMA"
     PAUSED = "paused", "proposals are paused after repeated declines"
     DECLINED = "declined", "the server declined RDMA"
@@ -39,12 +40,17 @@ class Fallback(StrEnum):
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class Paths:
-    """The fields that say which way bytes went. Results and totals extend it."""
+    """The fields that say which way bytes went. Results and totals extend it.
+
+    `gpu_path` is None for host memory. For a GPU's it is "dma-buf" or "peermem" if the NIC reached
+    that memory itself, "staged" if bytes passed through the host's, or several joined by "+".
+    """
 
     provider: str | None = None
     rdma_bytes: int = 0
     http_bytes: int = 0
     fallbacks: Mapping[Fallback, int] = field(default_factory=dict)
+    gpu_path: str | None = None
 
     @property
     def path(self) -> str:
@@ -61,6 +67,8 @@ class Paths:
             ways.append(f"{self.rdma_bytes:,} bytes by {way}")
         if self.http_bytes or not ways:
             ways.append(f"{self.http_bytes:,} bytes by HTTP")
+        if self.gpu_path:
+            ways.append(f"GPU memory: {self.gpu_path}")
         reasons = "; ".join(reason.explanation for reason in self.fallbacks)
         return ", ".join(ways) + (f" ({reasons})" if reasons else "")
 
@@ -83,11 +91,30 @@ class TransferResult(Paths):
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
+class NodeStats:
+    """One node's share of a client's work.
+
+    `failures` counts the requests and connections that it failed. `is_up` is False from a failure
+    until it next answers.
+    """
+
+    requests: int = 0
+    failures: int = 0
+    rdma_bytes: int = 0
+    http_bytes: int = 0
+    is_up: bool = True
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
 class Stats(Paths):
-    """A client's totals so far. `provider` is the one that it started, if any."""
+    """A client's totals so far. `provider` is the one that it started, if any.
+
+    `nodes` is keyed by endpoint URL, followed for a host name by the address in brackets.
+    """
 
     requests: int = 0
     retries: int = 0
+    nodes: Mapping[str, NodeStats] = field(default_factory=dict, compare=False)
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -114,13 +141,17 @@ class ListedPart:
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class MultipartUpload:
-    """An upload in progress. `checksum` names the algorithm that its parts carry."""
+    """An upload in progress. `checksum` names the algorithm that its parts carry.
+
+    `checksum_type` is "FULL_OBJECT" or "COMPOSITE", if the server has said which.
+    """
 
     bucket: str
     key: str
     upload_id: str
     checksum: str | None = None
     initiated: datetime | None = None
+    checksum_type: str | None = field(default=None, compare=False)
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -147,6 +178,7 @@ class ListEntry:
     etag: str | None = None
     last_modified: datetime | None = None
     is_prefix: bool = False
+    storage_class: str | None = field(default=None, compare=False)
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)

@@ -22,6 +22,7 @@ def isolated_environment(monkeypatch):
     monkeypatch.setenv("AWS_EC2_METADATA_DISABLED", "true")
     # A client that is given no endpoint by mistake fails at once, and never reaches for AWS.
     monkeypatch.setenv("AWS_ENDPOINT_URL", "no-endpoint-given")
+    monkeypatch.setenv("AWS_MAX_ATTEMPTS", "5")  # Or an outage would be waited out for 30 s.
     monkeypatch.setenv("AWS_CONFIG_FILE", os.devnull)
     monkeypatch.setenv("AWS_SHARED_CREDENTIALS_FILE", os.devnull)
     monkeypatch.setenv("AWS_ACCESS_KEY_ID", "s3rdma")

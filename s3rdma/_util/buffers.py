@@ -6,9 +6,10 @@ import mmap
 import re
 from typing import Any
 
+from s3rdma._util import dlpack
 from s3rdma.errors import InvalidArgumentError, InvalidTypeError
 
-# Python 3.11 has no type for "supports the buffer protocol".
+# Python 3.11 has no type for "supports the buffer protocol, or DLPack".
 BytesLike = Any
 
 _FIELD_NAME = re.compile(r":[^:]*:")  # In the format of a record array.
@@ -20,11 +21,15 @@ def flat_view(buffer: BytesLike, *, writable: bool = False) -> memoryview:
     try:
         view = memoryview(buffer)
     except TypeError:
+        if dlpack.is_tensor(buffer):
+            return dlpack.host_view(buffer, writable=writable)
         remedy = "; encode it first" if isinstance(buffer, str) and not writable else ""
         raise InvalidTypeError(
             f"expected a buffer such as a bytearray or an array, not {kind}{remedy}"
         ) from None
     except ValueError as error:
+        if _has_ml_dtype(buffer):
+            return flat_view(buffer.view(f"u{buffer.itemsize}"), writable=writable)
         raise InvalidArgumentError(f"the {kind} cannot be viewed as bytes: {error}") from None
     with view:
         if writable and view.readonly:
@@ -38,7 +43,14 @@ def flat_view(buffer: BytesLike, *, writable: bool = False) -> memoryview:
         return view.cast("B") if view.nbytes else memoryview(bytearray())
 
 
+def _has_ml_dtype(array: Any) -> bool:
+    """NumPy exports bfloat16 and the 8-bit floats neither as a buffer nor by DLPack."""
+    return hasattr(array, "dtype") and array.dtype.type.__module__ == "ml_dtypes"
+
+
 def is_buffer(candidate: object) -> bool:
+    if dlpack.is_tensor(candidate):
+        return True
     try:
         memoryview(candidate).release()  # type: ignore[arg-type]
     except TypeError:

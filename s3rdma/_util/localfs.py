@@ -6,7 +6,6 @@ import secrets
 import stat
 from contextlib import suppress
 
-from s3rdma._util.checksums import Checksum
 from s3rdma._util.descriptors import find_descriptor
 from s3rdma.errors import IntegrityError, InvalidArgumentError, InvalidTypeError
 
@@ -73,12 +72,10 @@ class ReplacementFile:
         if find_descriptor(self._path):  # Replacing its file would erase, say, the shell's log.
             raise InvalidArgumentError(f"{self._path} is an open descriptor; use stream instead")
         self._path = os.path.realpath(self._path)  # Replace what a link points to, not the link.
-        temporary = os.path.join(os.path.dirname(self._path), f".s3rdma-{secrets.token_hex(8)}")
         try:
-            self._fd = os.open(temporary, os.O_RDWR | os.O_CREAT | os.O_EXCL, 0o666)
+            self._temporary, self._fd = self._create(os.path.dirname(self._path))
         except OSError as error:
             raise OSError(error.errno, error.strerror, self._path) from None
-        self._temporary = temporary
         with suppress(OSError):
             os.fchmod(self._fd, stat.S_IMODE(os.stat(self._path).st_mode) & 0o777)
 
@@ -86,13 +83,6 @@ class ReplacementFile:
         written = 0
         while written < len(view):
             written += os.pwrite(self._fd, view[written:], offset + written)
-
-    def checksum(self, algorithm: str) -> str:
-        checksum, offset = Checksum(algorithm), 0
-        while data := os.pread(self._fd, 1 << 20, offset):
-            checksum.update(data)
-            offset += len(data)
-        return checksum.value()
 
     def commit(self) -> None:
         assert self._temporary is not None
@@ -106,3 +96,7 @@ class ReplacementFile:
                 os.unlink(self._temporary)
         if self._fd >= 0:
             os.close(self._fd)
+
+    def _create(self, folder: str) -> tuple[str, int]:
+        path = os.path.join(folder, f".s3rdma-{secrets.token_hex(8)}")
+        return path, os.open(path, os.O_RDWR | os.O_CREAT | os.O_EXCL, 0o666)

@@ -47,6 +47,11 @@ def check_text(name: str, value: object) -> bytes:
 
 def check_bucket(bucket: str) -> None:
     check_text("bucket", bucket)
+    if bucket.startswith("arn:") and bucket.count(":") >= 5:
+        raise InvalidArgumentError(
+            f"{bucket!r} is an ARN, which s3rdma does not take; for an access point, pass its "
+            "alias, which ends in -s3alias"
+        )
     if not _BUCKET.fullmatch(bucket):
         raise InvalidArgumentError(
             f"{bucket!r} is not a bucket name; pass the name alone, with no s3:// and no path"

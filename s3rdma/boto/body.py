@@ -1,6 +1,6 @@
 """The bytes of one get_object, fetched a range at a time as they are read."""
 
-from collections.abc import Awaitable, Callable, Mapping
+from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
 
@@ -44,21 +44,23 @@ class RangeRequest:
         size: int,
         amend: Callable[[Any], dict[str, str]],
         obstacle: RegistrationError | None = None,
+        *,
+        is_first: bool = False,
     ) -> None:
-        self.job = Job(Operation.GET, call.bucket, call.key, size, obstacle)
-        self.proposal = BotoProposal(state, call, self.job, self._new_buffer, self._headers_for)
+        job = Job(Operation.GET, call.bucket, call.key, size, obstacle, may_be_shorter=is_first)
+        self.proposal = BotoProposal(state, call, job, self._new_buffer, self._headers_for)
         self.buffer: PooledBuffer | None = None
         self._state, self._call, self._amend = state, call, amend
 
-    async def negotiate(
-        self,
-        accept: Callable[[Verdict], Awaitable[Verdict]] | None = None,
-        measure: Callable[[], Awaitable[int]] | None = None,
-    ) -> Verdict:
+    @property
+    def job(self) -> Job:
+        return self.proposal.job
+
+    async def negotiate(self, whole: procedures.Read | None = None) -> Verdict:
         driver = BotoDriver(self._state, self._call)
         try:
             async with self._state.admit(self.job, Access.WRITE):
-                return await procedures.read(driver, self.proposal, accept, measure)
+                return await procedures.read(driver, self.proposal, whole)
         except BaseException:
             await self.proposal.attempt.discard()
             raise

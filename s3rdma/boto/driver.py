@@ -1,6 +1,6 @@
 """A boto client's I/O for the negotiation procedures."""
 
-from collections.abc import Awaitable, Callable, Mapping
+from collections.abc import Awaitable, Callable, Hashable, Mapping
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
@@ -19,7 +19,7 @@ from s3rdma.boto.call import (
 )
 from s3rdma.boto.state import HookState, Probes
 from s3rdma.errors import S3RdmaError, TransportError
-from s3rdma.memory.buffers import Buffer, PooledBuffer, open_window
+from s3rdma.memory.buffers import Buffer, PooledBuffer, close_window, open_window
 from s3rdma.negotiation import procedures
 from s3rdma.negotiation.interfaces import Probe
 from s3rdma.negotiation.policy import Job
@@ -58,7 +58,7 @@ class BotoDriver:
 
     def __init__(self, state: HookState, origin: Call) -> None:
         self.state = state
-        self.policy = state.policy
+        self.policy, self.small_parts = state.policy, state.small_parts
         self.origin, self.runtime = origin, origin.runtime
 
     async def call(self, request: Request, root: str | None = None) -> Response:
@@ -95,13 +95,13 @@ class BotoDriver:
         async def load() -> PooledBuffer:
             return buffer
 
-        return BotoProposal(self.state, self._derive(request), job, load)
+        return _ProbeProposal(self.state, self._derive(request), job, load)
 
-    async def probe_once(self, bucket: str, probe: Probe) -> Exception | None:
-        probes = self.state.probes.setdefault(bucket, Probes(self.runtime.semaphore(1)))
+    async def probe_once(self, scope: Hashable, probe: Probe) -> Exception | None:
+        probes = self.state.probes.setdefault(scope, Probes(self.runtime.semaphore(1)))
         ended = probes.count
         async with probes.lock():
-            if probes.count == ended and not self.policy.support.is_proven(bucket):
+            if probes.count == ended and not self.policy.support.is_proven(scope):
                 probes.failure = await probe()
                 probes.count += 1
             return probes.failure
@@ -168,11 +168,15 @@ class BotoProposal:
                 await call.transmit(attempt)
         finally:
             settled = attempt is None or attempt.answer.settled
-            window.close(settled=settled)
             self.in_doubt |= not settled
+            await close_window(window, call.runtime, settled=settled)
 
     async def back_off(self) -> bool:
         return await self._call.should_retry(self.attempt)
+
+    async def fail_over(self) -> bool:
+        """A boto client has one endpoint."""
+        return False
 
     def _add_token(self, token: str, request: Any) -> None:
         self._call.signed_headers = self._headers_for(request)
@@ -181,3 +185,10 @@ class BotoProposal:
         set_headers(request.headers, headers)
         request.data = b""
         leave_payload_unsigned(request)
+
+
+class _ProbeProposal(BotoProposal):
+    async def send(self) -> None:
+        await super().send()
+        if self.job.operation is Operation.GET and self.answer.status // 100 == 2:
+            await self.attempt.drain()  # Nobody reads its body.

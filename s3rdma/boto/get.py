@@ -39,7 +39,9 @@ class Get:
         self._start, self._length = _parse_range(self._range)
         self._reshaped = self._length > step
         size = min(self._length, step)
-        self._first = RangeRequest(state, call, size, self._set_range, self._obstacle(obstacle))
+        self._first = RangeRequest(
+            state, call, size, self._set_range, self._obstacle(obstacle), is_first=True
+        )
         self._received: int | None = None  # The bytes of the proposal's reply, if it is used.
         self._stock: Result | None = None
 
@@ -49,7 +51,7 @@ class Get:
         if self._policy.is_idle:
             return await self._over_http(Fallback.NO_PROVIDER)
         try:
-            verdict = await self._first.negotiate(self._accept, self._measure)
+            verdict = await self._first.negotiate(self)
             result = await self._present(verdict, self._first.proposal.attempt)
         except BaseException:
             await self._first.proposal.attempt.discard()
@@ -75,7 +77,17 @@ class Get:
             headers["range"] = f"bytes={self._start}-{self._start + self._step - 1}"
         return headers
 
-    async def _measure(self) -> int:
+    async def fit(self) -> int:
+        """0 if the size cannot be had, which leaves the matter to the stock call."""
+        call = self._call
+        with suppress(S3RdmaError):
+            driver, version_id = BotoDriver(self._state, call), call.arguments.get("VersionId")
+            size = (await objects.head(driver, call.bucket, call.key, {}, version_id or None)).size
+            rest = size if self._start < 0 else max(size - self._start, 0)
+            return min(rest, self._first.job.size)
+        return 0
+
+    async def measure(self) -> int:
         if self._received is not None:
             return self._received
         self._stock = self._stock or await self._call.over_http()
@@ -84,7 +96,7 @@ class Get:
 
     async def _over_http(self, reason: Fallback | None) -> Result:
         self._received = None
-        size = await self._measure()
+        size = await self.measure()
         assert self._stock is not None
         if self._stock[0].status_code < 300:
             self._count_http(size, reason)
@@ -108,9 +120,11 @@ class Get:
             self._count_http(self._received, verdict.reason)
         return await self._call.conclude(attempt)
 
-    async def _accept(self, verdict: Verdict) -> Verdict:
+    async def accept(self, verdict: Verdict) -> Verdict:
         """Make the reply into the stock one, or else turn it down."""
         attempt, by_rdma = self._first.proposal.attempt, verdict.action is Action.DONE
+        if verdict.action is Action.RESEND:
+            return verdict
         if by_rdma:
             await attempt.drain()
         elif not self._reshaped:

@@ -1,7 +1,7 @@
 """What one client's transfers share in one process: the provider, its memory and the rules."""
 
 import weakref
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Hashable
 from contextlib import asynccontextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
@@ -18,6 +18,7 @@ from s3rdma.http.base import Origin
 from s3rdma.memory.buffers import PooledBuffer
 from s3rdma.memory.pool import BlockPool
 from s3rdma.negotiation.policy import Job, Policy
+from s3rdma.negotiation.procedures import NOOBAA_SMALL_PARTS
 from s3rdma.rdma.provider import Access
 from s3rdma.rdma.startup import start_provider
 
@@ -66,10 +67,11 @@ class HookState:
         self.counters = counters
         counters.provider = self.provider.name if self.provider else None
         self.pool = BlockPool(self.provider, settings.memory_limit)
-        self.probes: dict[str, Probes] = {}
+        self.probes: dict[Hashable, Probes] = {}
         self.ranges_carry_checksums = False
         # Apart, because an upload's body may be reading from this very client.
         self._limits = {access: runtime.semaphore(width) for access in (Access.READ, Access.WRITE)}
+        self.small_parts = runtime.semaphore(NOOBAA_SMALL_PARTS)
         weakref.finalize(self, _close, self.pool).atexit = False
 
     def take(self, nbytes: int, access: Access) -> PooledBuffer:

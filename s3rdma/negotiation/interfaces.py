@@ -1,9 +1,9 @@
 """What the procedures need of the client, or of the boto hooks. All their I/O goes through here."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from typing import Protocol
 
-from s3rdma._util.concurrency import Runtime, Work
+from s3rdma._util.concurrency import Runtime, Semaphore, Work
 from s3rdma.memory.buffers import PooledBuffer
 from s3rdma.negotiation.policy import Job, Policy
 from s3rdma.negotiation.verdicts import Answer
@@ -37,14 +37,19 @@ class Proposal(Protocol):
         """
 
     async def back_off(self) -> bool:
-        """Wait until another `send` is due. False if the retry rules allow none."""
+        """Wait until another `send` is due, which may be to another node. False if the retry rules
+        allow none."""
+
+    async def fail_over(self) -> bool:
+        """Move to another node, if its own has failed and there is one that has not."""
 
 
 class Driver(Sender, Protocol):
     policy: Policy
     runtime: Runtime
+    small_parts: Semaphore  # One for the whole client.
 
     def proposal(self, job: Job, request: Request, buffer: PooledBuffer) -> Proposal: ...
 
-    async def probe_once(self, bucket: str, probe: Probe) -> Exception | None:
-        """One run of `probe` serves all who wait for the bucket meanwhile."""
+    async def probe_once(self, scope: Hashable, probe: Probe) -> Exception | None:
+        """One run of `probe` serves all who wait for the scope meanwhile."""

@@ -1,13 +1,13 @@
 """When RDMA may be proposed, and what each answer teaches. docs/protocol.md gives the reasons."""
 
 import secrets
-from collections.abc import Iterable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass
 
 from s3rdma._util.checksums import HEADERS
 from s3rdma.models import Fallback, ListedPart
-from s3rdma.negotiation.support_cache import SupportCache
-from s3rdma.negotiation.verdicts import Action, Answer, Operation, Verdict, judge
+from s3rdma.negotiation.support_cache import SAFE_WINDOW, SupportCache
+from s3rdma.negotiation.verdicts import UNSENT, Action, Answer, Operation, Verdict, judge
 from s3rdma.rdma.provider import Provider, RegistrationError
 from s3rdma.s3.headers import (
     condition_headers,
@@ -22,13 +22,16 @@ PROBE_BYTES = 4096
 BODY_HEADERS = frozenset(
     {"content-md5", "expect", "transfer-encoding", "x-amz-trailer", "x-amz-decoded-content-length"}
 )
+# The server has not said no: it has failed, and may recover.
+_FAILURES = (Fallback.NO_REPLY, Fallback.SERVER_ERROR)
 
 
 @dataclass(frozen=True, slots=True)
 class Job:
     """One GET, PUT or part. `size` is its window's.
 
-    `obstacle` is what its driver knows that keeps it on HTTP.
+    `obstacle` is what its driver knows that keeps it on HTTP. A read `may_be_shorter` than its
+    window until the object's size is known.
     """
 
     operation: Operation
@@ -36,6 +39,13 @@ class Job:
     key: str
     size: int
     obstacle: RegistrationError | None = None
+    node: Hashable = None
+    may_be_shorter: bool = False
+
+    @property
+    def scope(self) -> Hashable:
+        """What proof holds for."""
+        return self.bucket if self.node is None else (self.bucket, self.node)
 
 
 class Policy:
@@ -70,15 +80,24 @@ class Policy:
             raise RegistrationError(Fallback.REGISTRATION)
         if job.key.endswith("/"):
             raise RegistrationError(Fallback.DIRECTORY_KEY)
-        if self.is_paused(job.bucket, job.operation):
-            raise RegistrationError(Fallback.PAUSED)
+        if job.size > (self.support.max_window or job.size):
+            raise RegistrationError(Fallback.TOO_LARGE)
+        if self.is_paused(job.scope, job.operation):
+            cause = self.support.paused_for(job.scope, job.operation)
+            raise RegistrationError(cause if cause in _FAILURES else Fallback.PAUSED)
 
-    def is_paused(self, bucket: str, operation: Operation | None) -> bool:
-        return not self.required and self.support.paused_for(bucket, operation) is not None
+    def is_paused(self, scope: Hashable, operation: Operation | None) -> bool:
+        return not self.required and self.support.paused_for(scope, operation) is not None
+
+    def is_small_noobaa_part(self, job: Job) -> bool:
+        """Each holds one of NooBaa's few 8 MiB buffers while it waits for a second, so that enough
+        of them at once deadlock it."""
+        is_part = job.operation is Operation.PART
+        return self.support.is_noobaa and is_part and 1 << 20 < job.size < 32 << 20
 
     def is_worth_another(self, verdict: Verdict) -> bool:
         """With no fallback to turn to, a failure that may pass is retried with a new token."""
-        passing = verdict.reason in (Fallback.NO_REPLY, Fallback.SERVER_ERROR)
+        passing = verdict.reason in _FAILURES
         return verdict.action is Action.RAISE or (self.required and passing)
 
     def proposal_headers(self, job: Job, token: str, headers: Mapping[str, str]) -> dict[str, str]:
@@ -99,12 +118,19 @@ class Policy:
         """Judge the answer to a proposal, and learn from it."""
         verdict = self.judge(job, answer)
         self.support.observe(answer.headers)
+        if self._shows_a_cap(job, answer):
+            self.support.max_window = SAFE_WINDOW
+            return Verdict(Action.RESEND, Fallback.TOO_LARGE)
+        if answer.code == UNSENT or may_want_exact_window(job, answer):
+            return verdict
         if verdict.reason is Fallback.UNAWARE:
-            self.support.drop_proof(job.bucket)
+            self.support.drop_proof(job.scope)
         if verdict.action is Action.DONE:
-            self.support.succeeded(job.bucket, job.operation)
+            self.support.succeeded(job.scope, job.operation)
+            if not job.may_be_shorter:
+                self.support.largest_window = max(self.support.largest_window, job.size)
         elif verdict.reason is not None and verdict.action is not Action.CONFIRM:
-            self.support.declined(job.bucket, job.operation, verdict.reason)
+            self.support.declined(job.scope, job.operation, verdict.reason)
         return verdict
 
     def record_probe(self, job: Job, answer: Answer) -> None:
@@ -112,9 +138,9 @@ class Policy:
         self.support.observe(answer.headers)
         verdict = self.judge(job, answer)
         if verdict.action is Action.DONE:
-            self.support.succeeded(job.bucket, None)
+            self.support.succeeded(job.scope, None)
         elif answer.status not in (0, 404):  # A server or bucket that is absent has not refused.
-            self.support.declined(job.bucket, None, verdict.reason or Fallback.UNPROVEN)
+            self.support.declined(job.scope, None, verdict.reason or Fallback.UNPROVEN)
 
     def confirms(self, job: Job, put: Answer, head: Answer) -> bool:
         """After CONFIRM: whether a HEAD shows that the doubtful PUT stored all its bytes."""
@@ -125,10 +151,20 @@ class Policy:
             and same_etag(put.headers["etag"], head.headers.get("etag"))
         )
         if whole:
-            self.support.succeeded(job.bucket, job.operation)
+            self.support.succeeded(job.scope, job.operation)
         else:
-            self.support.declined(job.bucket, job.operation, Fallback.UNAWARE)
+            self.support.declined(job.scope, job.operation, Fallback.UNAWARE)
         return whole
+
+    def _shows_a_cap(self, job: Job, answer: Answer) -> bool:
+        """Ceph answers 503 to a transfer larger than its buffers. Throttling has its own code."""
+        refused = answer.status == 503 and answer.code != "SlowDown"
+        return refused and job.size > self.support.largest_window and not self.support.is_noobaa
+
+
+def may_want_exact_window(job: Job, answer: Answer) -> bool:
+    """Versity answers 400 to a window that is longer than the bytes there are."""
+    return job.may_be_shorter and answer.status == 400
 
 
 def probe_job(bucket: str, key: str) -> Job:

@@ -10,12 +10,11 @@ Invariants:
 
 import asyncio
 import logging
-import os
 from collections.abc import Awaitable, Callable, Mapping
-from contextlib import suppress
-from functools import partial
+from contextlib import nullcontext, suppress
+from dataclasses import replace
+from typing import Protocol
 
-from s3rdma._util.checksums import HEADERS, checksum_of
 from s3rdma.errors import (
     IntegrityError,
     NotFoundError,
@@ -25,21 +24,18 @@ from s3rdma.errors import (
     ResponseError,
     S3RdmaError,
 )
-from s3rdma.memory.buffers import PooledBuffer
-from s3rdma.memory.pool import BlockPool
 from s3rdma.models import Fallback, MultipartUpload
-from s3rdma.negotiation import uploads
+from s3rdma.negotiation import proof
 from s3rdma.negotiation.interfaces import Driver, Proposal
 from s3rdma.negotiation.policy import (
-    BODY_HEADERS,
     Job,
+    may_want_exact_window,
     other_checksum,
-    probe_job,
     repair_headers,
     wrong_parts,
 )
 from s3rdma.negotiation.verdicts import Action, Answer, Operation, Verdict
-from s3rdma.rdma.provider import Access, RegistrationError
+from s3rdma.rdma.provider import RegistrationError
 from s3rdma.s3.headers import access_headers, bare_etag, same_etag
 from s3rdma.s3.operations import multipart, objects
 
@@ -50,39 +46,50 @@ Rewrite = Callable[[Mapping[str, str]], Awaitable[object]]
 
 # How long a cancellation waits for the reply to a body-less PutObject, which may need a repair.
 REPLY_GRACE_SECONDS = 2.0
-_PROBE_SECONDS = 30.0
+NOOBAA_SMALL_PARTS = 2  # At once, from one client.
+_UNLIMITED = nullcontext()
 _INTERRUPTIONS = (asyncio.CancelledError, KeyboardInterrupt, SystemExit)
-_ABOUT_THE_DATA = (
-    *BODY_HEADERS,
-    "content-encoding",
-    "content-length",
-    "x-amz-checksum-",
-    "x-amz-sdk-checksum-",
-)
-_REMEDY = "enable RDMA on the server, or drop require_rdma"
+_REMEDIES = {
+    Fallback.DECLINED: "enable RDMA on the server",
+    Fallback.UNAWARE: "use a server that does RDMA, with no proxy that drops the token",
+    Fallback.UNPROVEN: "allow multipart uploads and their abort on the bucket, for the probe",
+    Fallback.REJECTED: "use the provider whose tokens the server takes",
+    Fallback.SERVER_ERROR: "check dc_key and the fabric with `s3rdma doctor`, and the server's log",
+    Fallback.INCOMPLETE: "check the fabric with `s3rdma doctor --verify`",
+    Fallback.DIRECTORY_KEY: "use another key",
+    Fallback.TOO_LARGE: "leave part_size out, or send the object in parts of 8 MiB",
+    Fallback.REGISTRATION: "lower part_size",
+    Fallback.MEMORY_LIMIT: "raise memory_limit",
+}
 
 
-async def read(
-    driver: Driver,
-    proposal: Proposal,
-    accept: Callable[[Verdict], Awaitable[Verdict]] | None = None,
-    measure: Callable[[], Awaitable[int]] | None = None,
-) -> Verdict:
+class Read(Protocol):
+    """The whole read that a range belongs to."""
+
+    async def accept(self, verdict: Verdict) -> Verdict:
+        """See the verdict, and perhaps turn down a reply that brought bytes."""
+
+    async def fit(self) -> int:
+        """Ask for the object's size, and return how many bytes the range really has."""
+
+    async def measure(self) -> int:
+        """How large the whole read is. It may yet prove too small for RDMA to be due."""
+
+
+async def read(driver: Driver, proposal: Proposal, whole: Read | None = None) -> Verdict:
     """Negotiate one range. The verdict is DONE, USE_BODY, RESEND or RAISE.
 
-    `accept` sees a reply that brought bytes, and may still turn it down. `measure` finds out how
-    large the whole read is, for one that may yet prove too small for RDMA to be due.
+    Without `whole`, the range is known to be there, and to be due for RDMA.
     """
     policy = driver.policy
     try:
-        policy.check(proposal.job)
-        verdict, cause = await _propose(driver, proposal), proposal.error
+        verdict, cause = await _propose_read(driver, proposal, whole), proposal.error
     except RegistrationError as error:
         verdict, cause = Verdict(Action.RESEND, error.reason), error
-    if accept is not None and verdict.action in (Action.DONE, Action.USE_BODY):
-        verdict = await accept(verdict)
+    if whole is not None and verdict.action is not Action.RAISE:
+        verdict = await whole.accept(verdict)
     forbidden = verdict.reason if policy.required else None
-    if forbidden and (measure is None or policy.is_eligible(await measure())):
+    if forbidden and (whole is None or policy.is_eligible(await whole.measure())):
         _enforce(driver, proposal.job, forbidden, cause)
     return verdict
 
@@ -93,19 +100,17 @@ async def write(
     """Negotiate one PUT or part. The verdict is DONE, RESEND, RAISE, or REPAIR if `rewrite` has
     stored the object. A probe's upload is created with `creation_headers`, as a policy may demand.
     """
-    job, support = proposal.job, driver.policy.support
+    cause: Exception | None
     try:
-        driver.policy.check(job)
-        cause = await _seek_proof(driver, proposal, creation_headers)
-        if support.is_proven(job.bucket):
-            verdict, cause = await _propose_write(driver, proposal, rewrite), proposal.error
-        else:
-            reason = support.paused_for(job.bucket, None) or Fallback.UNPROVEN
-            verdict = Verdict(Action.RESEND, reason)
+        verdict = await _propose_write(driver, proposal, rewrite, creation_headers)
+        cause = proposal.error
+    except _UnprovenError as error:
+        verdict, cause = Verdict(Action.RESEND, error.reason), error.failure
     except RegistrationError as error:
         verdict, cause = Verdict(Action.RESEND, error.reason), error
     if verdict.reason is not None:
-        _enforce(driver, job, verdict.reason, cause, rewritten=verdict.action is Action.REPAIR)
+        rewritten = verdict.action is Action.REPAIR
+        _enforce(driver, proposal.job, verdict.reason, cause, rewritten=rewritten)
     return verdict
 
 
@@ -182,7 +187,8 @@ def _enforce(
     if isinstance(cause, S3RdmaError) and (not cause.status or isinstance(cause, NotFoundError)):
         raise cause  # There is no server, or no bucket, which is no matter of RDMA.
     detail = str(cause) if isinstance(cause, RegistrationError) else ""
-    detail = "the object was written over HTTP" if rewritten else detail or _REMEDY
+    detail = detail or f"{_REMEDIES.get(reason, 'run `s3rdma doctor`')}, or drop require_rdma"
+    detail = "the object was written over HTTP" if rewritten else detail
     raise RdmaUnavailableError(
         f"require_rdma is set, but {reason.explanation}: {detail}",
         operation=job.operation.value,
@@ -191,19 +197,69 @@ def _enforce(
     ) from cause
 
 
-async def _propose(driver: Driver, proposal: Proposal) -> Verdict:
+async def _propose(
+    driver: Driver, proposal: Proposal, creation_headers: Mapping[str, str] | None = None
+) -> Verdict:
     policy = driver.policy
     while True:
-        await proposal.send()
+        policy.check(proposal.job)
+        if creation_headers is not None:  # Each time, since a retry may go to another node.
+            await _require_proof(driver, proposal, creation_headers)
+        async with (
+            driver.small_parts() if policy.is_small_noobaa_part(proposal.job) else _UNLIMITED
+        ):
+            await proposal.send()
         verdict = policy.record(proposal.job, proposal.answer)
         if not (policy.is_worth_another(verdict) and await proposal.back_off()):
             lost = policy.required and verdict.reason is Fallback.NO_REPLY
             return Verdict(Action.RAISE) if lost else verdict
 
 
-async def _propose_write(driver: Driver, proposal: Proposal, rewrite: Rewrite) -> Verdict:
-    try:
+async def _propose_read(driver: Driver, proposal: Proposal, whole: Read | None) -> Verdict:
+    policy, job = driver.policy, proposal.job
+    if whole is None or not job.may_be_shorter:
+        return await _propose(driver, proposal)
+    if policy.support.wants_exact_windows:
+        policy.check(job)
+        size = await whole.fit()
+        if size < job.size and not policy.is_eligible(size):
+            return Verdict(Action.RESEND)
+    else:
         verdict = await _propose(driver, proposal)
+        if not may_want_exact_window(job, proposal.answer):
+            return verdict
+        size = await whole.fit()
+        if size == job.size:  # So that was not the matter.
+            return policy.record(replace(proposal.job, may_be_shorter=False), proposal.answer)
+        if not size:
+            return Verdict(Action.RESEND)
+    proposal.job = replace(proposal.job, size=size, may_be_shorter=False)
+    verdict = await _propose(driver, proposal)
+    policy.support.wants_exact_windows |= verdict.action is Action.DONE
+    return verdict
+
+
+class _UnprovenError(Exception):
+    def __init__(self, reason: Fallback, failure: Exception | None) -> None:
+        self.reason, self.failure = reason, failure
+
+
+async def _require_proof(driver: Driver, proposal: Proposal, headers: Mapping[str, str]) -> None:
+    support = driver.policy.support
+    while not support.is_proven(proposal.job.scope):
+        job = proposal.job
+        failure = await proof.seek(driver, job, headers, proof.checksum_in(proposal.headers))
+        if isinstance(failure, RegistrationError):
+            raise _UnprovenError(failure.reason, failure)
+        if not (support.is_proven(job.scope) or await proposal.fail_over()):
+            raise _UnprovenError(support.paused_for(job.scope, None) or Fallback.UNPROVEN, failure)
+
+
+async def _propose_write(
+    driver: Driver, proposal: Proposal, rewrite: Rewrite, creation_headers: Mapping[str, str]
+) -> Verdict:
+    try:
+        verdict = await _propose(driver, proposal, creation_headers)
     except _INTERRUPTIONS:
         if proposal.answer.status:
             with suppress(Exception):
@@ -264,61 +320,6 @@ async def _repair(job: Job, rewrite: Rewrite, headers: Mapping[str, str]) -> Non
         )
         logger.error("%s", error)  # A cancellation may take the error's place.
         raise error from cause
-
-
-async def _seek_proof(
-    driver: Driver, proposal: Proposal, headers: Mapping[str, str]
-) -> Exception | None:
-    """A server that does not know the token takes a body-less PUT for an empty object.
-
-    Returns what went wrong with the probe, if one was due and that is known.
-    """
-    job, policy = proposal.job, driver.policy
-    if policy.support.is_proven(job.bucket) or policy.is_paused(job.bucket, None):
-        return None
-    # The probe has the write's own kind of checksum, which a server may handle badly.
-    named = {*proposal.headers, proposal.headers.get("x-amz-trailer")}
-    checksum = next((name for name, header in HEADERS.items() if header in named), None)
-    kept = {n: v for n, v in headers.items() if not n.startswith(_ABOUT_THE_DATA)}
-    probe = partial(_probe, driver, probe_job(job.bucket, job.key), kept, checksum)
-    failure = await driver.probe_once(job.bucket, probe)
-    if isinstance(failure, RegistrationError):
-        raise RegistrationError(failure.reason, str(failure))  # Each waiter raises its own.
-    return failure
-
-
-async def _probe(
-    driver: Driver, job: Job, headers: Mapping[str, str], checksum: str | None
-) -> Exception | None:
-    """Propose one small part, in an upload that is then aborted."""
-    # Outside memory_limit, all of which may be held by those who wait for this probe.
-    pool, upload = BlockPool(driver.policy.provider, 0), None
-    try:
-        with PooledBuffer(pool, pool.take(job.size, Access.READ)) as buffer:
-            buffer.view(job.size)[:] = data = os.urandom(job.size)
-            buffer.window(job.size).close(settled=True)  # Fail before any request is made.
-            upload = await uploads.begin(
-                driver, job.bucket, job.key, headers, checksum, _PROBE_SECONDS
-            )
-            part_headers = access_headers(headers)
-            if upload.checksum is not None:
-                part_headers[HEADERS[upload.checksum]] = checksum_of(upload.checksum, data)
-            request = multipart.upload_request("UploadPart", "PUT", upload, part_headers, 1)
-            proposal = driver.proposal(job, request, buffer)
-            await driver.runtime.within(_PROBE_SECONDS, proposal.send())
-        driver.policy.record_probe(job, proposal.answer)
-        return proposal.error
-    except RegistrationError as error:
-        return error
-    except S3RdmaError as error:
-        driver.policy.record_probe(job, Answer.of(error))
-        return error
-    except TimeoutError as error:
-        driver.policy.record_probe(job, Answer(408))
-        return error
-    finally:
-        if upload is not None:
-            await uploads.abandon(driver, upload, headers)
 
 
 def _wrong_object(upload: MultipartUpload, message: str) -> IntegrityError:

@@ -1,10 +1,11 @@
-"""What one endpoint has shown of itself. Does no I/O.
+"""What one store has shown of itself.
 
-Threads may share it: a lost update costs one proposal more or less, never data.
+Proof and pauses belong to a scope: one bucket on one node. Threads may share the cache: a lost
+update costs one proposal more or less, never data.
 """
 
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass
 
 from s3rdma.models import Fallback
@@ -14,6 +15,8 @@ PROOF_SECONDS = 300.0
 DECLINES_BEFORE_PAUSE = 3
 FIRST_PAUSE_SECONDS = 15.0
 MAX_PAUSE_SECONDS = 300.0
+# Every server that does RDMA takes windows this large. Ceph takes no larger ones.
+SAFE_WINDOW = 8 << 20
 
 
 @dataclass(slots=True)
@@ -26,38 +29,48 @@ class _Streak:
 
 class SupportCache:
     def __init__(self, clock: Callable[[], float] = time.monotonic) -> None:
-        self.is_noobaa = False
-        self.max_window: int | None = None  # The server's cap on one transfer, once it has refused.
+        self.is_noobaa = self.is_versity = False
+        self.refuses_parts = False  # It does RDMA for a PutObject, but not for a part.
+        self.wants_exact_windows = False  # A GET's must be as long as the bytes there are.
+        self.refuses_checksum_mode = False
+        self.max_window: int | None = None  # The server's cap, once it has refused more.
+        self.largest_window = SAFE_WINDOW  # The most that is known to work.
         self.rejected_checksums: set[str] = set()
+        # Where a probe's part was answered with 501: a key that can be read for proof, if known.
+        self.keys_to_read: dict[Hashable, str | None] = {}
+        self.rejects_full_object = False  # It takes only composite checksums for multipart uploads.
+        self.heeds_write_offset = False  # It has shown that it will not take an append for a PUT.
+        self.warned_of_conditions = False
         self._clock = clock
-        self._proven_until: dict[str, float] = {}
+        self._proven_until: dict[Hashable, float] = {}
         # The operation None stands for the probe.
-        self._streaks: dict[tuple[str, Operation | None], _Streak] = {}
+        self._streaks: dict[tuple[Hashable, Operation | None], _Streak] = {}
 
     def observe(self, headers: Mapping[str, str]) -> None:
-        if "x-amz-rdma-agent" in headers or headers.get("server", "").lower().startswith("noobaa"):
-            self.is_noobaa = True
+        server = headers.get("server", "").lower()
+        self.is_noobaa |= "x-amz-rdma-agent" in headers or server.startswith("noobaa")
+        self.is_versity |= server.startswith("versity")
 
     def usable_checksum(self, algorithm: str | None) -> str | None:
         return None if algorithm in self.rejected_checksums else algorithm
 
-    def is_proven(self, bucket: str) -> bool:
-        return self._clock() < self._proven_until.get(bucket, 0.0)
+    def is_proven(self, scope: Hashable) -> bool:
+        return self._clock() < self._proven_until.get(scope, 0.0)
 
-    def drop_proof(self, bucket: str) -> None:
-        self._proven_until.pop(bucket, None)
+    def drop_proof(self, scope: Hashable) -> None:
+        self._proven_until.pop(scope, None)
 
-    def paused_for(self, bucket: str, operation: Operation | None) -> Fallback | None:
+    def paused_for(self, scope: Hashable, operation: Operation | None) -> Fallback | None:
         """The reason for the last decline, while proposals are paused."""
-        streak = self._streaks.get((bucket, operation))
+        streak = self._streaks.get((scope, operation))
         return streak.reason if streak and self._clock() < streak.until else None
 
-    def succeeded(self, bucket: str, operation: Operation | None) -> None:
-        self._proven_until[bucket] = self._clock() + PROOF_SECONDS
-        self._streaks.pop((bucket, operation), None)
+    def succeeded(self, scope: Hashable, operation: Operation | None) -> None:
+        self._proven_until[scope] = self._clock() + PROOF_SECONDS
+        self._streaks.pop((scope, operation), None)
 
-    def declined(self, bucket: str, operation: Operation | None, reason: Fallback) -> None:
-        streak = self._streaks.setdefault((bucket, operation), _Streak())
+    def declined(self, scope: Hashable, operation: Operation | None, reason: Fallback) -> None:
+        streak = self._streaks.setdefault((scope, operation), _Streak())
         streak.declines += 1
         streak.reason = reason
         now = self._clock()

@@ -19,6 +19,9 @@ from s3rdma.models import Fallback
 from s3rdma.rdma.schemes import Report, Scheme
 from s3rdma.s3.headers import parse_content_range
 
+# The code of an answer that is none, because its request never left this host.
+UNSENT = "(unsent)"
+
 
 class Operation(StrEnum):
     GET = "GetObject"

@@ -19,5 +19,14 @@ class Behaviour(StrEnum):
     """Ignores the token and the checksum, as Ceph 16 and rclone do: a PUT stores 0 bytes."""
 
     NOOBAA = "noobaa"
-    """Accepts, neither checks nor returns checksums, lists parts out of order, and spoils a
+    """Accepts, neither checks nor returns checksums, lists parts out of order, and corrupts a
     multipart upload whose RDMA parts lack `x-amz-decoded-content-length`."""
+
+    CEPH = "ceph"
+    """Accepts up to 8 MiB, and answers 503 to more, as Ceph's RDMA code does."""
+
+    VERSITY_RC = "versity-rc"
+    """Accepts, but answers 400 to a GET whose window is longer than the bytes there are."""
+
+    VERSITY_CUOBJECT = "versity-cuobject"
+    """Accepts for GetObject and PutObject, and answers 501 to a part."""

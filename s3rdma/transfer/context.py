@@ -40,13 +40,13 @@ class TransferContext:
         )
         self.open_files = Limiter(2 * options.max_concurrency)
         self.memory = MemoryManager(provider, options.memory_limit)
-        self.driver = ClientDriver(self.session, self.policy, self.memory, options.max_concurrency)
+        self.driver = ClientDriver(self.session, self.policy, self.memory, self.options)
 
     @classmethod
     async def start(cls, options: Options) -> Self:
         environment = await in_thread(resolve, options)
         starting = asyncio.get_running_loop().run_in_executor(
-            None, start_provider, options.rdma, options.rdma_settings, environment.endpoint.origin
+            None, start_provider, options.rdma, options.rdma_settings, *environment.origins
         )
         try:
             await wait_shielded([starting])

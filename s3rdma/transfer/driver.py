@@ -2,8 +2,9 @@
 
 import asyncio
 from collections import defaultdict
-from collections.abc import Awaitable, Callable, Mapping
+from collections.abc import Awaitable, Callable, Hashable, Mapping
 from contextlib import AbstractAsyncContextManager, nullcontext, suppress
+from dataclasses import replace
 
 import httpx
 
@@ -14,16 +15,18 @@ from s3rdma._util.concurrency import (
     Work,
     wait_shielded,
 )
+from s3rdma.config.options import Options
 from s3rdma.errors import S3RdmaError, TransportError
 from s3rdma.http.base import Reply
 from s3rdma.memory.block import Window
-from s3rdma.memory.buffers import Buffer, PooledBuffer, open_window
+from s3rdma.memory.buffers import Buffer, PooledBuffer, close_window, open_window
 from s3rdma.memory.manager import MemoryManager
-from s3rdma.negotiation import procedures
+from s3rdma.negotiation import procedures, proof
 from s3rdma.negotiation.interfaces import Probe
 from s3rdma.negotiation.policy import Job, Policy
-from s3rdma.negotiation.verdicts import Action, Answer, Operation, Verdict
+from s3rdma.negotiation.verdicts import UNSENT, Action, Answer, Operation, Verdict
 from s3rdma.rdma.provider import Access
+from s3rdma.s3.nodes import Node
 from s3rdma.s3.request import Request
 from s3rdma.s3.responses import MAX_ERROR_BYTES, Response, read_body
 from s3rdma.s3.session import Session
@@ -35,12 +38,18 @@ OnReply = Callable[[Reply, Verdict], Awaitable[int]]
 class ClientDriver:
     runtime = Runtime()
 
-    def __init__(self, session: Session, policy: Policy, memory: MemoryManager, width: int) -> None:
+    def __init__(
+        self, session: Session, policy: Policy, memory: MemoryManager, options: Options
+    ) -> None:
         self.session = session
         self.policy = policy
         self.memory = memory
-        self.windows = Limiter(width)
-        self._probes: defaultdict[str, SingleFlight[Exception | None]] = defaultdict(SingleFlight)
+        self.windows = Limiter(options.max_concurrency)
+        self.small_parts = self.runtime.semaphore(procedures.NOOBAA_SMALL_PARTS)
+        self._checksum = options.checksum
+        self._probes: defaultdict[Hashable, SingleFlight[Exception | None]] = defaultdict(
+            SingleFlight
+        )
 
     async def aclose(self) -> None:
         for probe in list(self._probes.values()):
@@ -55,17 +64,38 @@ class ClientDriver:
         return await self.session.call(request, root)
 
     async def prepare(
-        self, request: Request, buffer: Buffer, size: int, on_reply: OnReply | None = None
+        self,
+        request: Request,
+        buffer: Buffer,
+        size: int,
+        on_reply: OnReply | None = None,
+        *,
+        may_be_shorter: bool = False,
     ) -> "ClientProposal":
-        job = Job(Operation(request.operation), request.bucket or "", request.key or "", size)
+        operation, bucket = Operation(request.operation), request.bucket or ""
+        node = await self.session.pick_node(bucket)
+        job = Job(
+            operation, bucket, request.key or "", size, node=node, may_be_shorter=may_be_shorter
+        )
         return ClientProposal(self, job, request, buffer, on_reply)
+
+    async def prove(self, bucket: str, key: str, headers: Mapping[str, str]) -> bool:
+        """Probe now if a write would, so that what the server shows can shape that write.
+
+        Returns whether the node that was asked does RDMA.
+        """
+        if self.policy.provider is None or key.endswith("/"):
+            return False
+        job = Job(Operation.PART, bucket, key, 0, node=await self.session.pick_node(bucket))
+        await proof.seek(self, job, headers, self._checksum)
+        return self.policy.support.is_proven(job.scope)
 
     def proposal(self, job: Job, request: Request, buffer: Buffer) -> "ClientProposal":
         request.urgent = True
         return ClientProposal(self, job, request, buffer)
 
-    async def probe_once(self, bucket: str, probe: Probe) -> Exception | None:
-        return await self._probes[bucket].join(probe)
+    async def probe_once(self, scope: Hashable, probe: Probe) -> Exception | None:
+        return await self._probes[scope].join(probe)
 
 
 class ClientProposal:
@@ -87,6 +117,11 @@ class ClientProposal:
         self._on_reply = on_reply
         self._written = 0
 
+    @property
+    def _node(self) -> Node:
+        assert isinstance(self.job.node, Node)
+        return self.job.node
+
     async def send(self) -> None:
         size, runtime = self.job.size, self._driver.runtime
         self.answer, self.error, self._written = Answer(0), None, 0
@@ -106,10 +141,20 @@ class ClientProposal:
 
     async def back_off(self) -> bool:
         assert self.error is not None
+        if await self.fail_over():
+            return True
         with suppress(S3RdmaError):
             await self._driver.session.back_off(self._request, self.error)
+            await self.fail_over()
             return True
         return False
+
+    async def fail_over(self) -> bool:
+        if self._node.is_up:
+            return False
+        node = await self._driver.session.pick_node(self.job.bucket)
+        self.job = replace(self.job, node=node)
+        return node.is_up
 
     def raise_if_failed(self, verdict: Verdict) -> None:
         if verdict.action is Action.RAISE:
@@ -118,6 +163,7 @@ class ClientProposal:
 
     async def _send_token(self, window: Window) -> None:
         request = self._request.without_body()
+        request.node = self._node  # The proof is this node's.
         try:
             policy = self._driver.policy
             request.headers = policy.proposal_headers(self.job, window.token, self.headers)
@@ -129,16 +175,19 @@ class ClientProposal:
             if not self.answer.status:
                 if not error.status and not isinstance(error, TransportError):
                     raise  # No credentials, say: it would fail over HTTP alike.
-                self.answer = Answer.of(error)
+                self.answer = Answer.of(error) if request.sent else Answer(0, code=UNSENT)
         finally:
-            window.close(settled=not request.sent or self.answer.settled)
             self._request.in_doubt = request.in_doubt
+            settled = not request.sent or self.answer.settled
+            await close_window(window, self._driver.runtime, settled=settled)
 
     async def _take(self, reply: Reply) -> None:
         self.answer = Answer(reply.status, reply.headers)
         verdict = self._driver.policy.judge(self.job, self.answer)
         if self._on_reply is not None:
             self._written = await self._on_reply(reply, verdict)
+        if verdict.action is Action.DONE:
+            self._driver.session.credit(self._node, self._written or self.job.size)
         if verdict.action is not Action.USE_BODY:
             with suppress(httpx.TransportError):  # Read only so as to keep the connection.
                 await read_body(reply, MAX_ERROR_BYTES)

@@ -50,6 +50,7 @@ def test_the_public_names():
         "ListEntry",
         "ListedPart",
         "MultipartUpload",
+        "NodeStats",
         "ObjectInfo",
         "ObjectStream",
         "RdmaSettings",

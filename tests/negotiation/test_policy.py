@@ -56,6 +56,9 @@ class Driver:
     async def back_off(self):
         return self.steps.count(PROPOSE) < self.attempts
 
+    async def fail_over(self):
+        return False
+
     async def call(self, request, root=None):
         raise request.error(PermissionDeniedError, "no HEAD")
 

@@ -4,7 +4,7 @@ import pytest
 
 from s3rdma import IntegrityError, RdmaUnavailableError
 from s3rdma.boto import accelerate, stats
-from s3rdma.negotiation import procedures
+from s3rdma.negotiation import proof
 from tests.boto import clients as boto
 from tests.faults.injector import (
     ABORT,
@@ -107,7 +107,7 @@ async def test_without_proof_no_write_is_proposed(rig, caller, fault):
 
 
 async def test_a_probe_has_a_time_limit(rig, caller, monkeypatch):
-    monkeypatch.setattr(procedures, "_PROBE_SECONDS", 1.5)
+    monkeypatch.setattr(proof, "_PROBE_SECONDS", 1.5)
     gate = Gate()
     rig.faults.add(gate, PART, is_probe=True)
     await caller.put()
@@ -177,7 +177,7 @@ async def test_where_parts_cannot_be_listed_the_object_is_measured(rig, caller):
 @pytest.mark.parametrize("fault", [unaware, decline, refuse(400), rewrite(reply={COUNT: "7"})])
 async def test_a_read_falls_back(rig, caller, fault):
     await rig.store(DATA)
-    rig.faults.add(fault, GET)
+    rig.faults.add(fault, GET, proposed=True, times=None)
     assert (await caller.get(), caller.stats().path) == (DATA, "http")
 
 

@@ -225,14 +225,14 @@ class TestTheClientsLimits:
             reply.body = LARGE[:PART_SIZE]
             return await answer(reply)(call)
 
-        rig.faults.add(endless, times=None)
+        rig.faults.add(endless, GET, times=None)
         client = rig.client(rdma="off", memory_limit=4 * PART_SIZE)
         async with client.stream("bucket", "key") as chunks:
             await anext(chunks)
             await anext(chunks)
             assert chunks.size == 1 << 60
             assert context_of(client).memory.budget.in_use <= 2 * PART_SIZE
-        assert len(rig.faults.calls) <= 3
+        assert len(rig.faults.seen(GET)) <= 3
 
 
 async def test_the_budget_serves_in_order_and_survives_cancelled_waiters():

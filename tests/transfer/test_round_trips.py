@@ -7,10 +7,10 @@ from s3rdma.testing import Behaviour
 from tests.support.data import AWKWARD_KEYS, MIB, PART, noise
 
 SIZES = [0, 1, MIB - 1, MIB, PART, PART + 1, 2 * PART + 17]
-ACCEPTING = (Behaviour.ACCEPTS, Behaviour.NOOBAA)
+ACCEPTING = ("accepts", "noobaa", "ceph", "versity-rc")
 
 
-@pytest.mark.parametrize("behaviour", list(Behaviour))
+@pytest.mark.parametrize("behaviour", [b for b in Behaviour if b != "versity-cuobject"])
 async def test_bytes_come_back_exact_and_the_path_is_told(server, new_transport, behaviour):
     server.behaviour = behaviour
     async with server.client(rdma="shm", part_size=PART, transport=new_transport()) as client:

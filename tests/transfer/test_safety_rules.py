@@ -66,7 +66,12 @@ class TestProofBeforeAnyBodilessWrite:
         for data in (DATA, LARGE):
             await client.put("bucket", "key", data)
             assert await rig.stored() == data
-        assert rig.faults.seen() == [*PROBE, PUT, CREATE, PART, PART, COMPLETE]
+        # Versity answers 501 to parts alone, so after that a read is tried for proof.
+        read = [f"{GET}+token"] if behaviour == "declines-with-error" else []
+        assert rig.faults.seen(PUT, PART, COMPLETE, GET, ABORT) == [
+            *(*PROBE[1:], PUT),
+            *(*read, PART, PART, COMPLETE),
+        ]
 
     @pytest.mark.parametrize("step", [CREATE, PART])
     @pytest.mark.parametrize("fault", [refuse(403, "AccessDenied"), refuse(500), lose_request])
@@ -332,7 +337,7 @@ class TestOneVersion:
     async def test_later_ranges_carry_the_first_ones_etag(self, rig):
         etag = (await rig.store(LARGE)).etag
         await rig.client().get("bucket", "key")
-        assert [call.headers.get("if-match") for call in rig.faults.calls] == [None, etag]
+        assert [call.headers.get("if-match") for call in rig.faults.calls] == [None, etag, etag]
 
     async def test_if_match_holds_on_a_server_that_ignores_it(self, rig):
         await rig.store(DATA)

@@ -9,6 +9,9 @@ from s3rdma.server.errors import S3Error
 from s3rdma.server.rdma.initiator import Initiator, RemoteWindow
 from s3rdma.server.store.blobs import CHUNK_BYTES
 
+_UNWILLING = (Behaviour.DECLINES, Behaviour.DECLINES_WITH_ERROR, Behaviour.UNAWARE)
+_CEPH_BUFFER_BYTES = 8 << 20
+
 
 class Offer:
     """A client's token, if it sent one, and what the server makes of it."""
@@ -19,20 +22,24 @@ class Offer:
         peer: str,
         behaviour: Behaviour,
         initiators: Sequence[Initiator],
+        *,
+        is_part: bool = False,
     ) -> None:
         schemes = [scheme for scheme in (CUOBJECT, HIPOBJECT) if scheme.token_header in headers]
         self.made = bool(schemes)
         self._scheme = schemes[0] if schemes else CUOBJECT
         self._token = headers.get(self._scheme.token_header, "")
         self._peer = peer
-        self._behaviour = behaviour
+        refuses = is_part and behaviour is Behaviour.VERSITY_CUOBJECT
+        self._behaviour = Behaviour.DECLINES_WITH_ERROR if refuses else behaviour
+        self._signature = {"server": "VERSITYGW"} if refuses else {}
         self._initiator = next(
             (initiator for initiator in initiators if initiator.scheme is self._scheme), None
         )
 
     @property
     def accepted(self) -> bool:
-        willing = self._behaviour in (Behaviour.ACCEPTS, Behaviour.NOOBAA)
+        willing = self._behaviour not in _UNWILLING
         return self.made and willing and self._initiator is not None
 
     def decline(self) -> dict[str, str]:
@@ -40,7 +47,7 @@ class Offer:
         if not self.made or self.accepted or self._behaviour is Behaviour.UNAWARE:
             return {}
         if self._behaviour is Behaviour.DECLINES_WITH_ERROR:
-            raise S3Error("NotImplemented", "RDMA is not enabled")
+            raise S3Error("NotImplemented", "RDMA is not enabled", self._signature)
         return self._scheme.report_headers(501, None)
 
     def report(self, status: int, count: int) -> dict[str, str]:
@@ -52,6 +59,7 @@ class Offer:
 
     async def pull(self) -> AsyncIterator[bytes]:
         async with self._open() as window:
+            self._check_cap(window.size)
             for offset in range(0, window.size, CHUNK_BYTES):
                 yield await window.read(offset, min(CHUNK_BYTES, window.size - offset))
 
@@ -59,10 +67,17 @@ class Offer:
         async with self._open() as window:
             if size > window.size:
                 raise S3Error("InvalidRDMAToken", f"the window is too small for {size} bytes")
+            if size < window.size and self._behaviour is Behaviour.VERSITY_RC:
+                raise S3Error("InvalidRequest", f"the window is not {size} bytes long")
+            self._check_cap(size)
             offset = 0
             for chunk in chunks:
                 await window.write(offset, chunk)
                 offset += len(chunk)
+
+    def _check_cap(self, size: int) -> None:
+        if size > _CEPH_BUFFER_BYTES and self._behaviour is Behaviour.CEPH:
+            raise S3Error("ServiceUnavailable", "there is no buffer that large", status=503)
 
     @asynccontextmanager
     async def _open(self) -> AsyncIterator[RemoteWindow]:

@@ -7,7 +7,6 @@ from contextlib import asynccontextmanager
 from typing import Self
 
 from s3rdma._util.buffers import unfilled_bytes
-from s3rdma._util.checksums import Checksum
 from s3rdma._util.concurrency import wait_shielded
 from s3rdma.errors import ClosedError
 from s3rdma.memory.budget import Holder
@@ -15,6 +14,7 @@ from s3rdma.memory.buffers import UserBuffer
 from s3rdma.models import TransferResult
 from s3rdma.rdma.provider import Access
 from s3rdma.transfer.download.ranges import RangeReader
+from s3rdma.transfer.download.schedule import spans
 from s3rdma.transfer.download.to_memory import NewBytes
 
 _MAX_CHUNKS_AHEAD = 4
@@ -30,10 +30,12 @@ class ObjectStream:
         self.size = reader.stop - reader.start
         self._reader = reader
         self._first = first
-        self._spans = reader.ranges_from(reader.start + len(first))
+        self._spans = spans(
+            reader.start + len(first), reader.stop, reader.context.options.base_part_size
+        )
         self._unasked = next(self._spans, None)
         self._ahead: deque[tuple[asyncio.Task[bytes], int]] = deque()
-        self._checksum = Checksum(reader.whole_claim[0]) if reader.whole_claim else None
+        self._yielded = 0
         self._broken = False
 
     @property
@@ -52,10 +54,11 @@ class ObjectStream:
         # Going on after a failure or a cancellation would skip a chunk.
         self._broken = True
         chunk = await self._next_chunk()
-        if self._checksum is not None:
-            await self._checksum.feed(chunk)
+        if self._reader.verifier is not None:
+            await self._reader.verifier.add(self._yielded, chunk)
             if not (self._ahead or self._unasked):
-                self._reader.verify_whole(self._checksum.value())
+                await self._reader.verify(None)
+        self._yielded += len(chunk)
         self._broken = False
         return chunk
 
@@ -101,10 +104,16 @@ class ObjectStream:
 async def open_stream(reader: RangeReader) -> AsyncIterator[ObjectStream]:
     """The first chunk is read at once, so that a missing object is an error on entry."""
     first = NewBytes(reader, reader.context.options.base_part_size)
-    await reader.read(reader.start, reader.first_stop(), first)
-    stream = ObjectStream(reader, first.value())
-    del first
+    reader.sums_ranges = False
     try:
-        yield stream
+        await reader.read(reader.start, reader.first_stop(), first)
+        stream = ObjectStream(reader, first.value())
+        del first
+        if not stream.size:
+            await reader.verify(None)
+        try:
+            yield stream
+        finally:
+            await stream._close()  # noqa: SLF001
     finally:
-        await stream._close()  # noqa: SLF001
+        await reader.cancel()

@@ -1,32 +1,69 @@
 """Reads into a file."""
 
+from collections.abc import AsyncGenerator, Iterator, Sequence
+from dataclasses import replace
+from functools import partial
+
 from s3rdma._util.concurrency import for_each, in_thread
-from s3rdma._util.localfs import ReplacementFile
+from s3rdma.errors import IntegrityError, PreconditionError
 from s3rdma.models import TransferResult
 from s3rdma.rdma.provider import Access
+from s3rdma.transfer.download.partial_file import PartialFile
 from s3rdma.transfer.download.ranges import RangeReader
+from s3rdma.transfer.download.schedule import read_at_once, spans
 
 
-async def download_file(reader: RangeReader, path: str) -> TransferResult:
-    context, file = reader.context, ReplacementFile(path)
-
-    async def save(span: tuple[int, int]) -> int:
-        start, stop = span
-        with await context.memory.take(stop - start, Access.WRITE) as buffer:
-            stop = await reader.read(start, stop, buffer)
-            await in_thread(file.write, buffer.view(stop - start), start)
-        return stop
-
-    async with context.open_files:
+async def download_file(reader: RangeReader, path: str, *, resume: bool) -> TransferResult:
+    file, keep = PartialFile(path), False
+    async with reader.context.open_files:
         try:
             await in_thread(file.open)
-            position = await save((0, reader.first_stop()))
-            await for_each(
-                reader.ranges_from(position), save, at_once=context.options.max_concurrency
-            )
-            if reader.whole_claim is not None:
-                reader.verify_whole(await in_thread(file.checksum, reader.whole_claim[0]))
+            await (_resume if resume else _start_afresh)(reader, file)
+            await reader.verify(partial(_reread, file))
             await in_thread(file.commit)
+        except BaseException as error:
+            keep = resume and not isinstance(error, IntegrityError | PreconditionError)
+            await reader.cancel()
+            raise
         finally:
-            await in_thread(file.close)
-    return reader.result()
+            await in_thread(partial(file.close, keep=keep))
+    return replace(reader.result(), size=reader.stop)
+
+
+async def _start_afresh(reader: RangeReader, file: PartialFile) -> None:
+    async def rest(position: int) -> None:
+        await _save_all(reader, file, [(0, position)])
+
+    await in_thread(file.start, None)
+    await read_at_once(reader, _save(reader, file, (0, reader.first_stop())), rest)
+
+
+async def _resume(reader: RangeReader, file: PartialFile) -> None:
+    await reader.ask_size()
+    await _save_all(reader, file, await in_thread(file.start, reader.identity()))
+
+
+async def _save_all(reader: RangeReader, file: PartialFile, had: Sequence[tuple[int, int]]) -> None:
+    options = reader.context.options
+
+    def missing() -> Iterator[tuple[int, int]]:
+        position = 0
+        for start, stop in [*had, (reader.stop, reader.stop)]:
+            yield from spans(position, start, options.base_part_size)
+            position = max(position, stop)
+
+    await for_each(missing(), partial(_save, reader, file), at_once=options.max_concurrency)
+
+
+async def _save(reader: RangeReader, file: PartialFile, span: tuple[int, int]) -> int:
+    start, stop = span
+    with await reader.context.memory.take(stop - start, Access.WRITE) as buffer:
+        stop = await reader.read(start, stop, buffer)
+        await in_thread(file.write, buffer.view(stop - start), start)
+    return stop
+
+
+async def _reread(file: PartialFile, start: int, stop: int) -> AsyncGenerator[bytes, None]:
+    while start < stop and (data := await in_thread(file.read, start, stop)):
+        yield data
+        start += len(data)

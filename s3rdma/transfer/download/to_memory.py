@@ -1,20 +1,30 @@
 """Reads into memory."""
 
 import io
-from collections.abc import Callable, Sequence
+from collections.abc import AsyncGenerator, Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
+from functools import partial
+from typing import Protocol, Self
 
-from s3rdma._util import checksums
 from s3rdma._util.buffers import unfilled_bytes
 from s3rdma._util.concurrency import for_each
 from s3rdma.errors import InvalidArgumentError, InvalidRangeError
-from s3rdma.memory.buffers import HostBuffer, UserBuffer
+from s3rdma.memory.buffers import Buffer, HostBuffer, UserBuffer
 from s3rdma.models import TransferResult
+from s3rdma.negotiation.support_cache import SAFE_WINDOW
 from s3rdma.rdma.provider import Access
-from s3rdma.transfer.download.ranges import RangeReader, too_small
+from s3rdma.transfer.download.ranges import RangeReader, WindowTooLargeError, too_small
+from s3rdma.transfer.download.schedule import range_size, read_at_once, spans
 
 # Reading a gap this wide costs about as much as another request would.
 _MAX_GAP_BYTES = 256 << 10
+
+
+class Target(Buffer, Protocol):
+    """Memory that a whole read goes into, on the host or not."""
+
+    def at(self, offset: int) -> Self: ...
 
 
 class NewBytes(HostBuffer):
@@ -44,13 +54,17 @@ class NewBytes(HostBuffer):
 
 async def read_bytes(reader: RangeReader) -> bytes:
     data = NewBytes(reader)
-    position = await reader.read(reader.start, reader.first_stop(), data)
-    if position < reader.stop:
+
+    async def rest(position: int) -> None:
         with data.view(None) as view:
-            await _read_rest(
-                reader, position, UserBuffer(reader.context.memory.pool, view, Access.WRITE)
-            )
-    return data.value()
+            buffer = UserBuffer(reader.context.memory.pool, view, Access.WRITE)
+            await _read_rest(reader, buffer, position)
+
+    await read_at_once(reader, reader.read(reader.start, reader.first_stop(), data), rest)
+    value = data.value()
+    if reader.verifier is not None:
+        await reader.verify(partial(_reread_bytes, value))
+    return value
 
 
 async def read_into(reader: RangeReader, view: memoryview, length: int | None) -> TransferResult:
@@ -61,21 +75,55 @@ async def read_into(reader: RangeReader, view: memoryview, length: int | None) -
     return reader.result()
 
 
-async def fill(reader: RangeReader, buffer: UserBuffer) -> None:
-    position = await reader.read(reader.start, reader.first_stop(), buffer)
-    if position < reader.stop:
-        await _read_rest(reader, position, buffer)
+async def fill(reader: RangeReader, buffer: Target) -> None:
+    first = reader.read(reader.start, reader.first_stop(), buffer)
+    await read_at_once(reader, first, partial(_read_rest, reader, buffer))
+    if reader.verifier is not None:
+        await reader.verify(partial(_reread, reader, buffer))
 
 
-async def _read_rest(reader: RangeReader, position: int, buffer: UserBuffer) -> None:
-    await for_each(
-        reader.long_ranges_from(position),
-        lambda span: reader.read(*span, buffer.at(span[0] - reader.start)),
-        at_once=reader.context.options.max_concurrency,
-    )
-    if reader.whole_claim is not None:
-        with buffer.view(reader.stop) as whole:
-            reader.verify_whole(await checksums.compute(reader.whole_claim[0], whole))
+async def _read_rest(reader: RangeReader, buffer: Target, position: int) -> None:
+    context = reader.context
+    support, width = context.policy.support, context.options.max_concurrency
+    size = range_size(reader, reader.stop - position, is_staged=_is_staged(reader, buffer))
+    can_split = context.options.part_size is None
+
+    async def read(span: tuple[int, int]) -> None:
+        with suppress(WindowTooLargeError):
+            await reader.read(*span, buffer.at(span[0] - reader.start), can_split=can_split)
+            return
+        await for_each(spans(*span, support.max_window or size), read, at_once=width)
+
+    if can_split and reader.expects_rdma and size > support.largest_window == SAFE_WINDOW:
+        # One goes ahead, so that a server with a cap has to refuse only once.
+        await read((position, position := min(position + size, reader.stop)))
+        size = min(size, support.max_window or size)
+    await for_each(spans(position, reader.stop, size), read, at_once=width)
+
+
+def _is_staged(reader: RangeReader, buffer: Target) -> bool:
+    provider = reader.context.provider
+    if not isinstance(buffer, UserBuffer):
+        return True
+    return not (provider is None or provider.registers_any_memory or buffer.allocation)
+
+
+async def _reread_bytes(data: bytes, start: int, stop: int) -> AsyncGenerator[memoryview, None]:
+    yield memoryview(data)[start:stop]
+
+
+async def _reread(
+    reader: RangeReader, buffer: Target, start: int, stop: int
+) -> AsyncGenerator[memoryview, None]:
+    if isinstance(buffer, HostBuffer):
+        with buffer.at(start).view(stop - start) as view:
+            yield view
+        return
+    step = reader.context.options.base_part_size
+    with await reader.context.memory.take(min(step, stop - start), Access.WRITE) as staging:
+        for at, end in spans(start, stop, step):
+            await buffer.at(at).copy_to(view := staging.view(end - at))
+            yield view
 
 
 @dataclass(slots=True)

@@ -1,0 +1,111 @@
+"""The file that a download is written to, beside its target. Every method blocks.
+
+Its name follows from the target's, so the next download finds what a killed one left. To resume,
+a journal lies beside it. That is JSON, a value to a line: first `{"version": 1, "object": ...}`,
+and then `[start, stop, crc32c]` for each range that has been written.
+"""
+
+import fcntl
+import hashlib
+import json
+import os
+import stat
+from contextlib import suppress
+from typing import Any
+
+from s3rdma._util.checksums import Checksum, checksum_of
+from s3rdma._util.localfs import ReplacementFile
+
+JOURNAL_VERSION = 1
+_READ_BYTES = 8 << 20
+
+
+class PartialFile(ReplacementFile):
+    def __init__(self, path: str) -> None:
+        super().__init__(path)
+        self._journal_path: str | None = None  # None if another download has the usual name.
+        self._journal = -1
+
+    def start(self, identity: list[Any] | None) -> list[tuple[int, int]]:
+        """The ranges that are there already of the object `identity`. With None, none are kept."""
+        kept = self._read_journal(identity) if identity is not None else []
+        if not kept:
+            os.ftruncate(self._fd, 0)
+        self._remove_journal()
+        if identity is not None and self._journal_path is not None:
+            flags = os.O_WRONLY | os.O_CREAT | os.O_EXCL | os.O_APPEND
+            self._journal = os.open(self._journal_path, flags, 0o600)
+            self._note({"version": JOURNAL_VERSION, "object": identity}, *kept)
+        return sorted((start, stop) for start, stop, _ in kept)
+
+    def write(self, view: memoryview, offset: int) -> None:
+        super().write(view, offset)
+        if self._journal >= 0:
+            self._note([offset, offset + len(view), checksum_of("crc32c", view)])
+
+    def read(self, start: int, stop: int) -> bytes:
+        """Some of the bytes from `start`, or none at the file's end."""
+        return os.pread(self._fd, min(stop - start, _READ_BYTES), start)
+
+    def commit(self) -> None:
+        self._remove_journal()  # First, while the name is still ours.
+        super().commit()
+
+    def close(self, *, keep: bool = False) -> None:
+        """With `keep`, what can be resumed stays."""
+        if self._journal >= 0:
+            os.close(self._journal)
+        if keep and self._journal >= 0:
+            self._temporary = None
+        elif self._temporary is not None:
+            self._remove_journal()
+        super().close()
+
+    def _create(self, folder: str) -> tuple[str, int]:
+        digest = hashlib.sha256(os.fsencode(os.path.basename(self._path))).hexdigest()
+        path = os.path.join(folder, f".s3rdma-{digest[:32]}")
+        with suppress(OSError):
+            fd = os.open(path, os.O_RDWR | os.O_CREAT | os.O_NOFOLLOW | os.O_NONBLOCK, 0o666)
+            if _claim(fd, path):
+                self._journal_path = f"{path}.journal"
+                return path, fd
+            os.close(fd)
+        return super()._create(folder)
+
+    def _read_journal(self, identity: list[Any]) -> list[list[Any]]:
+        """Nothing is taken on its word: it may have reached the disk ahead of the data."""
+        kept: dict[int, list[Any]] = {}
+        with suppress(OSError, ValueError, TypeError), open(self._journal_path or "") as lines:
+            if json.loads(lines.readline()) == {"version": JOURNAL_VERSION, "object": identity}:
+                for start, stop, crc in map(json.loads, lines):
+                    if 0 <= start < stop and self._crc(start, stop) == crc:
+                        kept[start] = [start, stop, crc]
+        return list(kept.values())
+
+    def _crc(self, start: int, stop: int) -> str | None:
+        checksum = Checksum("crc32c")
+        while start < stop and (data := self.read(start, stop)):
+            checksum.update(data)
+            start += len(data)
+        return checksum.value() if start == stop else None
+
+    def _note(self, *values: object) -> None:
+        os.write(self._journal, "".join(f"{json.dumps(value)}\n" for value in values).encode())
+
+    def _remove_journal(self) -> None:
+        if self._journal_path is not None:
+            with suppress(FileNotFoundError):
+                os.unlink(self._journal_path)
+
+
+def _claim(fd: int, path: str) -> bool:
+    """Whether the file is this user's alone, and no other download is at work on it."""
+    try:
+        fcntl.flock(fd, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        status = os.fstat(fd)
+        is_plain = stat.S_ISREG(status.st_mode) and status.st_nlink == 1
+        # The download that held the lock may have given it the target's name meanwhile.
+        is_there = os.path.samestat(status, os.lstat(path))
+    except OSError:
+        return False
+    return is_plain and is_there and (status.st_uid == os.geteuid() or not status.st_size)

@@ -1,0 +1,159 @@
+"""Every whole-object read is checked against whatever checksum the server has."""
+
+import functools
+
+import pytest
+
+from s3rdma import IntegrityError
+from s3rdma._util.checksums import HEADERS, METADATA_HEADER, checksum_of, composite, to_metadata
+from tests.faults.injector import GET, HEAD, answer, error_reply, refuse
+from tests.faults.rig import direct_only
+from tests.support.data import KIB, PART, noise
+
+pytestmark = direct_only
+DATA = noise(PART + 9 * KIB)
+WRONG = DATA[:-1] + bytes([DATA[-1] ^ 1])
+CRC = HEADERS["crc32c"]
+
+
+async def read_into(client, tmp_path):
+    result = await client.get_into("bucket", "key", buffer := bytearray(len(DATA)))
+    return buffer[: result.size], result.verified
+
+
+async def stream(client, tmp_path):
+    async with client.stream("bucket", "key") as chunks:
+        return b"".join([chunk async for chunk in chunks]), chunks.result.verified
+
+
+async def download(client, tmp_path):
+    result = await client.download_file("bucket", "key", tmp_path / "file")
+    return (tmp_path / "file").read_bytes(), result.verified
+
+
+async def get(client, tmp_path):
+    return await client.get("bucket", "key"), True
+
+
+@pytest.fixture(params=[read_into, stream, download, get])
+def read(request, tmp_path):
+    return functools.partial(request.param, tmp_path=tmp_path)
+
+
+def in_parts(algorithm, sizes, *, plain=False):
+    """HEAD's replies for DATA, had it been uploaded in parts of these sizes."""
+    bounds = [sum(sizes[:count]) for count in range(len(sizes) + 1)]
+    sums = [
+        checksum_of(algorithm, DATA[at:][:size]) for at, size in zip(bounds, sizes, strict=False)
+    ]
+    value = composite(algorithm, sums)
+
+    async def fault(call):
+        number = int(call.query.pop("partNumber", 0))
+        reply = await call.forward({"if-match": None, "x-amz-checksum-mode": None})
+        if number:
+            return reply.edit({"content-length": str(sizes[number - 1])})
+        return reply.edit({HEADERS[algorithm]: value.partition("-")[0] if plain else value})
+
+    return fault
+
+
+def with_headers(headers):
+    async def fault(call):
+        return (await call.forward()).edit(headers)
+
+    return fault
+
+
+@pytest.mark.parametrize("rdma", ["shm", "off"])
+async def test_what_the_client_wrote_is_verified(rig, read, rdma):
+    client = rig.client(rdma=rdma)
+    await client.put("bucket", "key", DATA)
+    assert await read(client) == (DATA, True)
+
+
+@pytest.mark.parametrize(
+    "head",
+    [
+        with_headers({HEADERS["crc64nvme"]: checksum_of("crc64nvme", DATA)}),
+        with_headers({HEADERS["sha256"]: checksum_of("sha256", DATA)}),
+        in_parts("crc32", [2 << 20, 2 << 20, len(DATA) - (4 << 20)]),
+        in_parts("sha1", [KIB, 5 * KIB, len(DATA) - 6 * KIB]),
+    ],
+    ids=["crc", "hash", "equal parts", "unequal parts"],
+)
+async def test_a_flipped_bit_is_found(rig, read, head):
+    rig.faults.add(head, HEAD, times=None)
+    await rig.store(DATA)
+    assert await read(rig.client(rdma="off")) == (DATA, True)
+    await rig.store(WRONG)
+    with pytest.raises(IntegrityError):
+        await read(rig.client(rdma="off"))
+
+
+async def test_parts_that_only_look_equal_do_not_fail_good_data(rig, tmp_path):
+    await rig.store(DATA)
+    sizes = [5 * KIB, 6 * KIB, 4 * KIB, len(DATA) - 15 * KIB]
+    rig.faults.add(in_parts("crc32", sizes), HEAD, times=None)
+    assert await read_into(rig.client(), tmp_path) == (DATA, True)
+    assert await stream(rig.client(), tmp_path) == (DATA, False)  # It cannot look again.
+
+
+@pytest.mark.parametrize("head", [refuse(403), with_headers({CRC: "AAAAAA==-3"}), with_headers({})])
+async def test_without_a_usable_checksum_a_read_says_so(rig, tmp_path, head):
+    await rig.store(DATA)
+    rig.faults.add(head, HEAD, times=None)
+    assert await read_into(rig.client(), tmp_path) == (DATA, False)
+
+
+async def test_a_checksum_in_the_metadata_needs_no_other_request(rig, read):
+    stored = to_metadata("crc32c", checksum_of("crc32c", DATA), len(DATA))
+    rig.faults.add(with_headers({METADATA_HEADER: stored}), GET, times=None)
+    await rig.store(DATA)
+    assert await read(rig.client()) == (DATA, True)
+    await rig.store(WRONG)
+    with pytest.raises(IntegrityError):
+        await read(rig.client())
+    assert rig.faults.seen(HEAD) == []
+
+
+@pytest.mark.parametrize("data", [b"", b"small"])
+async def test_a_small_object_is_verified_but_a_slice_is_not(rig, tmp_path, data):
+    client = rig.client()
+    await client.put("bucket", "key", data)
+    assert await read_into(client, tmp_path) == (data, True)
+    await client.put("bucket", "key", data + b"more")
+    assert not (await client.get_into("bucket", "key", bytearray(2), 0, 2)).verified
+
+
+async def test_a_server_that_gives_no_checksum_with_a_range_is_asked(rig):
+    await rig.store(b"small")
+    rig.faults.add(with_headers({"server": "MinIO"}), GET)
+    rig.faults.add(with_headers({CRC: checksum_of("crc32c", b"other")}), HEAD)
+    with pytest.raises(IntegrityError):
+        await rig.client().get("bucket", "key")
+
+
+async def test_a_server_that_refuses_to_be_asked_is_asked_once(rig):
+    refusal = error_reply(
+        400, "InvalidArgument", message="Unsupported header 'x-amz-checksum-mode'"
+    )
+    asks = rig.faults.add(
+        answer(refusal), where=lambda call: "x-amz-checksum-mode" in call.headers, times=None
+    )
+    await rig.store(DATA)
+    client = rig.client(rdma="off")
+    assert [await client.get("bucket", "key") for _ in range(2)] == [DATA, DATA]
+    assert asks.hits == 1
+
+
+async def test_a_server_that_would_unzip_gives_the_stored_bytes(rig, read):
+    async def unzip(call):
+        reply = await call.forward({"range": None})
+        reply.body, reply.chunked = b"unzipped" * (call.method == "GET"), True
+        weak = f"W/{reply.headers['etag']}"
+        return reply.edit({"content-length": None, "content-encoding": None, "etag": weak})
+
+    await rig.store(DATA, content_encoding="gzip")
+    rig.faults.add(unzip, where=lambda call: call.headers["accept-encoding"] != "gzip", times=None)
+    assert (await read(rig.client(rdma="off")))[0] == DATA
