@@ -33,7 +33,8 @@ class Server:
 
     `behaviour` may be changed at any time. `requests` lists what has been received. `middleware`
     wraps the ASGI application, which is the place to inject faults. With `data`, objects are kept
-    in that folder and not in memory; with `certificate`, a PEM file, it speaks https.
+    in that folder and not in memory; with `store`, a redis:// URL, in a Valkey or Redis that other
+    servers may share. With `certificate`, a PEM file, it speaks https.
     """
 
     def __init__(
@@ -43,6 +44,7 @@ class Server:
         buckets: Sequence[str] = (),
         rdma: str = "shm",
         data: str | Path | None = None,
+        store: str | None = None,
         credentials: Credentials = DEFAULT_CREDENTIALS,
         certificate: str | Path | None = None,
         private_key: str | Path | None = None,
@@ -55,6 +57,7 @@ class Server:
             buckets=buckets,
             rdma=rdma,
             data=None if data is None else Path(data),
+            store=store,
             credentials=credentials,
             certificate=None if certificate is None else Path(certificate),
             private_key=None if private_key is None else Path(private_key),

@@ -208,7 +208,7 @@ class _Sink(ObjectSink):
         self, target: Target, context: TransferContext, commit: Callable[[int], Awaitable[None]]
     ) -> None:
         buffer_size = min(_BUFFER_SIZE, context.options.memory_limit // 4)
-        super().__init__(target, context, buffer_size, replaces_segments=False)
+        super().__init__(target, context, buffer_size)
         self._commit = commit
 
     async def finish(self) -> None:

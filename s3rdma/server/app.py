@@ -5,6 +5,7 @@ import secrets
 import time
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 
 from starlette.requests import ClientDisconnect, Request
 from starlette.responses import Response
@@ -12,10 +13,12 @@ from starlette.types import Receive, Scope, Send
 
 from s3rdma.server.behaviour import Behaviour
 from s3rdma.server.call import Call, as_signed, locate, read_headers, read_target
+from s3rdma.server.conditions import check_write
 from s3rdma.server.errors import S3Error
 from s3rdma.server.rdma.initiator import Initiator
 from s3rdma.server.rdma.offer import Offer
 from s3rdma.server.routes import route
+from s3rdma.server.store.kv import Conflict
 from s3rdma.server.store.objects import ObjectStore
 from s3rdma.server.web import MAX_HEAD_BYTES, head_too_large
 from s3rdma_signing import Credentials, SignatureError, verify
@@ -49,6 +52,8 @@ class App:
             response = await self._respond(request)
         except S3Error as refusal:
             response = refusal.response()
+        except Conflict:
+            response = S3Error("SlowDown", "another server changed it first; try again").response()
         except ClientDisconnect:
             return
         except Exception:
@@ -76,7 +81,8 @@ class App:
         peer = request.client.host if request.client else ""
         offer = Offer(headers, peer, self.behaviour, self.initiators)
         query = dict(parameters)
-        call = Call(request, bucket, key, query, headers, self.store, self.behaviour, offer)
+        store = self.store.for_request(partial(check_write, headers))
+        call = Call(request, bucket, key, query, headers, store, self.behaviour, offer)
         operation, handler = route(call)
         if self.on_request is not None:
             self.on_request(ReceivedRequest(operation, bucket, key, offer.made, query, headers))

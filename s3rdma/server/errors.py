@@ -21,6 +21,7 @@ _STATUSES = {
     "InvalidRange": 416,
     "InternalError": 500,
     "NotImplemented": 501,
+    "SlowDown": 503,
 }
 
 

@@ -3,23 +3,22 @@
 import ipaddress
 import socket
 from collections.abc import Callable, Sequence
-from contextlib import ExitStack
+from contextlib import ExitStack, closing
 from pathlib import Path
 
 import uvicorn
 from starlette.types import ASGIApp
 
-from s3rdma._util.validation import check_choice
+from s3rdma._util.validation import check_choice, check_text
 from s3rdma.config.rdma import parse_networks
 from s3rdma.errors import ConfigurationError, InvalidArgumentError
 from s3rdma.http.base import Origin
-from s3rdma.rdma.verbs import require_pyverbs
 from s3rdma.server.app import App
 from s3rdma.server.behaviour import Behaviour
 from s3rdma.server.errors import S3Error
 from s3rdma.server.rdma.initiator import Initiator
 from s3rdma.server.rdma.shm import ShmInitiator
-from s3rdma.server.store.kv import MemoryStore
+from s3rdma.server.store.kv import KeyValueStore, MemoryStore
 from s3rdma.server.store.objects import ObjectStore
 from s3rdma.server.store.sqlite import SqliteStore
 from s3rdma.server.web import BoundedProtocol, WebServer
@@ -37,6 +36,7 @@ class Service:
         host: str = "127.0.0.1",
         port: int = 0,
         data: Path | None = None,
+        store: str | None = None,
         credentials: Credentials = DEFAULT_CREDENTIALS,
         behaviour: str = Behaviour.ACCEPTS,
         rdma: str = "shm",
@@ -58,10 +58,9 @@ class Service:
             self._socket = stack.enter_context(_listen(address, port))
             port = self._socket.getsockname()[1]
             self.endpoint_url = str(Origin("https" if certificate else "http", address, port))
-            store = ObjectStore(MemoryStore() if data is None else SqliteStore(data))
-            stack.callback(store.close)
-            _create_buckets(store, buckets)
-            self.app = App(store, credentials, Behaviour(behaviour), initiators)
+            objects = ObjectStore(stack.enter_context(closing(_open_store(data, store))))
+            _create_buckets(objects, buckets)
+            self.app = App(objects, credentials, Behaviour(behaviour), initiators)
             app = middleware(self.app) if middleware else self.app
             self._server = WebServer(_configure(app, certificate, private_key))
             self._resources = stack.pop_all()
@@ -83,7 +82,6 @@ class Service:
         check_choice("rdma", rdma, ("shm", "rc", "off"))
         networks = parse_networks("also_dial", also_dial)
         if rdma == "rc":
-            require_pyverbs()
             from s3rdma.server.rdma.rc import RcInitiator
 
             return [RcInitiator(networks)]
@@ -111,6 +109,17 @@ def _listen(host: str, port: int) -> socket.socket:
         raise ConfigurationError(f"cannot listen on {host} port {port}: {error}") from error
     listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
     return listener
+
+
+def _open_store(data: Path | None, url: str | None) -> KeyValueStore:
+    if url is None:
+        return MemoryStore() if data is None else SqliteStore(data)
+    if data is not None:
+        raise InvalidArgumentError("give a data folder or a store, not both")
+    check_text("store", url)
+    from s3rdma.server.store.valkey import ValkeyStore
+
+    return ValkeyStore(url)
 
 
 def _create_buckets(store: ObjectStore, buckets: Sequence[str]) -> None:

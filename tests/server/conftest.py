@@ -1,9 +1,11 @@
 import itertools
+import os
 from functools import partial
 
 import pytest
 from botocore.config import Config
 from botocore.exceptions import ClientError
+from valkey import Valkey
 
 from s3rdma.testing import Server
 from tests.server import raw
@@ -14,7 +16,11 @@ _numbers = itertools.count()
 
 @pytest.fixture(scope="module")
 def shared():
-    with Server() as server:
+    """In memory or, under `make test-stores`, on Valkey."""
+    if store := os.environ.get("S3RDMA_TEST_VALKEY"):
+        with Valkey.from_url(store) as valkey:
+            valkey.flushdb()
+    with Server(store=store) as server:
         yield server
 
 

@@ -12,6 +12,12 @@ def serve(
     host: Annotated[str, Option(help="Address to listen on.")] = "127.0.0.1",
     port: Annotated[int, Option(help="Port to listen on; 0 takes a free one.")] = 9000,
     data: Annotated[Path | None, Option(help="Keep objects in this folder, not in memory.")] = None,
+    store: Annotated[
+        str | None,
+        Option(
+            metavar="URL", help="Keep objects in this Valkey or Redis, which servers may share."
+        ),
+    ] = None,
     bucket: Annotated[list[str] | None, Option(help="Create this bucket; may be repeated.")] = None,
     behaviour: Annotated[Behaviour, Option(help="How to answer a token.")] = Behaviour.ACCEPTS,
     rdma: Annotated[
@@ -45,6 +51,7 @@ def serve(
         host=host,
         port=port,
         data=data,
+        store=store,
         credentials=Credentials(access_key, secret_key),
         behaviour=behaviour,
         rdma=rdma,
@@ -60,9 +67,17 @@ def serve(
         f"Listening on {service.endpoint_url}",
         "For development and tests, not for production.",
         f"Access key: {access_key}" + (f"; secret key: {secret_key}" if is_default else ""),
-        f"Objects are kept in {data or 'memory, and are lost on exit'}.",
+        f"Objects are kept in {_place(data, store)}.",
         f"Behaviour: {behaviour}; tokens taken: {rdma if service.app.initiators else 'none'}.",
         sep="\n",
         flush=True,
     )
     asyncio.run(service.serve())
+
+
+def _place(data: Path | None, store: str | None) -> str:
+    if store is None:
+        return str(data or "memory, and are lost on exit")
+    from s3rdma.server.store.valkey import without_password
+
+    return without_password(store)

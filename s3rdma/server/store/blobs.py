@@ -1,17 +1,21 @@
 """Data, in chunks under random names. A blob is written once, and then belongs to one record."""
 
 import secrets
+import time
 from collections.abc import Generator, Iterable, Sequence
-from contextlib import closing
+from contextlib import closing, suppress
 from typing import NamedTuple, Self
 
-from s3rdma.server.store.kv import KeyValueStore
+from s3rdma.server.errors import S3Error
+from s3rdma.server.store.kv import Conflict, Guard, KeyValueStore
 
 CHUNK_BYTES = 1 << 20
 Changes = dict[bytes, bytes | None]
 
-# Marks a blob that no record owns yet, so that a crash leaves nothing behind for good.
+# Marks a blob that no record owns yet, so that a crash leaves nothing behind for good. Its value
+# is the time of the last chunk. Every write to the blob, and its deletion, is guarded by that.
 _UNOWNED = b"unowned/"
+_ABANDONED_SECONDS = 3600
 
 
 class Blob(NamedTuple):
@@ -32,14 +36,16 @@ def deletions(blobs: Iterable[Blob]) -> Changes:
 
 
 def sweep(kv: KeyValueStore) -> None:
-    """Delete the blobs that a crash left unowned."""
-    for marker, _ in list(kv.scan(_UNOWNED)):
-        _delete_unowned(kv, marker)
+    """Delete the blobs that a crash left unowned, but not those that other servers are writing."""
+    for marker, stamp in list(kv.scan(_UNOWNED)):
+        if not kv.is_shared or float(stamp) < time.time() - _ABANDONED_SECONDS:
+            _delete_unowned(kv, marker, stamp)
 
 
-def _delete_unowned(kv: KeyValueStore, marker: bytes) -> None:
+def _delete_unowned(kv: KeyValueStore, marker: bytes, stamp: bytes) -> None:
     chunks = kv.scan(b"chunk/%b/" % marker.removeprefix(_UNOWNED))
-    kv.write(dict.fromkeys([marker, *(key for key, _ in chunks)]))
+    with suppress(Conflict):
+        kv.write_if(Guard({marker: stamp}), dict.fromkeys([marker, *(key for key, _ in chunks)]))
 
 
 class BlobWriter:
@@ -52,14 +58,15 @@ class BlobWriter:
         self._marker = _UNOWNED + self._name.encode()
         self._tail = bytearray()
         self._chunks = 0
-        self._committed = False
+        self._stamp: bytes | None = None
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *exc_info: object) -> None:
-        if self._chunks and not self._committed:
-            _delete_unowned(self._kv, self._marker)
+        # The store is asked, since a commit may have been made although its reply was lost.
+        if self._stamp and (stamp := self._kv.get(self._marker)):
+            _delete_unowned(self._kv, self._marker, stamp)
 
     @property
     def blob(self) -> Blob:
@@ -75,15 +82,24 @@ class BlobWriter:
             self._store(bytes(self._tail[:CHUNK_BYTES]))
             del self._tail[:CHUNK_BYTES]
 
-    def commit(self, changes: Changes) -> None:
+    def commit(self, guard: Guard, changes: Changes) -> None:
         """Finish the blob, in one write with the `changes` that give it an owner."""
         tail = {_chunk_key(self._name, self._chunks): bytes(self._tail)} if self._tail else {}
-        self._kv.write({**changes, **tail, self._marker: None})
-        self._committed = True
+        self._write(guard, {**changes, **tail}, None)
 
     def _store(self, chunk: bytes) -> None:
-        self._kv.write({self._marker: b"", _chunk_key(self._name, self._chunks): chunk})
+        self._write(Guard(), {_chunk_key(self._name, self._chunks): chunk}, b"%f" % time.time())
         self._chunks += 1
+
+    def _write(self, guard: Guard, changes: Changes, stamp: bytes | None) -> None:
+        guard = Guard({**guard.values, self._marker: self._stamp}, guard.counts)
+        try:
+            self._kv.write_if(guard, {**changes, self._marker: stamp})
+        except Conflict:
+            if self._kv.get(self._marker) == self._stamp:
+                raise
+            raise S3Error("RequestTimeout", "the upload stalled, and was swept away") from None
+        self._stamp = stamp
 
 
 def read(

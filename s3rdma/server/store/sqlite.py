@@ -8,14 +8,14 @@ from contextlib import ExitStack, closing
 from pathlib import Path
 
 from s3rdma.errors import ConfigurationError
-from s3rdma.server.store.kv import past
+from s3rdma.server.store.kv import KeyValueStore, past
 
 FORMAT_VERSION = 1
 _APPLICATION_ID = int.from_bytes(b"s3rd")
 _SELECT = "SELECT value FROM entries WHERE key = ?"
 
 
-class SqliteStore:
+class SqliteStore(KeyValueStore):
     def __init__(self, folder: Path) -> None:
         self._path = folder / "s3rdma.sqlite"
         try:
