@@ -11,6 +11,7 @@ import httpx
 from s3rdma import errors
 from s3rdma.http.base import Origin, Reply
 from s3rdma.s3 import xml
+from s3rdma.s3.headers import parse_count
 from s3rdma.s3.request import Request
 
 MAX_ERROR_BYTES = 64 << 10
@@ -62,6 +63,10 @@ def error_class(status: int) -> type[errors.S3RdmaError]:
 async def read_response(request: Request, reply: Reply, root: str | None = None) -> Response:
     """Read a 2xx reply. With `root`, its body must be that document: S3 also fails with 200."""
     body = await read_body(reply, MAX_DOCUMENT_BYTES if root else MAX_ERROR_BYTES)
+    return parse_response(request, reply, body, root)
+
+
+def parse_response(request: Request, reply: Reply, body: bytes, root: str | None) -> Response:
     if root is None:
         # Nothing was expected, so a page or an error is no acknowledgement.
         if b"<Error" in body or b"<html" in body.lower():
@@ -84,7 +89,8 @@ async def read_body(reply: Reply, limit: int) -> bytes:
     if reply.is_drained:
         return b""
     body = bytearray()
-    piece = memoryview(bytearray(16 << 10))
+    announced = parse_count(reply.headers.get("content-length"))
+    piece = memoryview(bytearray(min(announced or 16 << 10, limit + 1, 1 << 20)))
     while len(body) <= limit and (count := await reply.readinto(piece)):
         body += piece[:count]
     return bytes(body)
