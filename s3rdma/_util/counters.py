@@ -2,12 +2,13 @@
 
 import logging
 import threading
+from collections.abc import Callable, Mapping
 from typing import Any, Self
 
 from s3rdma._util import telemetry
 from s3rdma._util.progress import Progress as Progress
 from s3rdma._util.progress import Reporter
-from s3rdma.models import Fallback, Stats, TransferResult
+from s3rdma.models import Fallback, NodeStats, Stats, TransferResult
 
 logger = logging.getLogger("s3rdma")
 
@@ -27,6 +28,8 @@ class Counters:
         self.provider = provider
         self.rdma_bytes = self.http_bytes = self.requests = self.retries = 0
         self.fallbacks: dict[Fallback, int] = {}
+        self._gpu_routes: set[str] = set()
+        self.node_stats: Callable[[], Mapping[str, NodeStats]] = dict
         self._totals = totals
         self._reporter = None if progress is None else Reporter(progress)
         self._lock = threading.RLock()  # A finalizer may call the client.
@@ -66,6 +69,11 @@ class Counters:
             level = logging.INFO if self.fallbacks[reason] == 1 else logging.DEBUG
             logger.log(level, "fell back to HTTP: %s", reason.explanation)
 
+    def note_gpu_path(self, path: str | None) -> None:
+        if path is not None:
+            with self._lock:
+                self._gpu_routes.update(path.split("+"))
+
     def count_request(self) -> None:
         with self._lock:
             self.requests += 1
@@ -79,6 +87,7 @@ class Counters:
         """Sum up a transfer that its client has counted already."""
         with self._lock:
             self.provider = result.provider or self.provider
+            self.note_gpu_path(result.gpu_path)
             self.rdma_bytes += result.rdma_bytes
             self.http_bytes += result.http_bytes
             for reason, count in result.fallbacks.items():
@@ -90,7 +99,8 @@ class Counters:
     def stats(self) -> Stats:
         with self._lock:
             paths = {**self.paths(), "provider": self.provider}
-            return Stats(**paths, requests=self.requests, retries=self.retries)
+            nodes = self.node_stats()
+            return Stats(**paths, requests=self.requests, retries=self.retries, nodes=nodes)
 
     def paths(self) -> dict[str, Any]:
         """The fields that every result has."""
@@ -99,4 +109,5 @@ class Counters:
             "rdma_bytes": self.rdma_bytes,
             "http_bytes": self.http_bytes,
             "fallbacks": dict(self.fallbacks),
+            "gpu_path": "+".join(sorted(self._gpu_routes)) if self._gpu_routes else None,
         }

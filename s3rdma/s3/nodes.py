@@ -6,6 +6,7 @@ from collections.abc import Collection, Sequence
 
 from s3rdma.errors import S3RdmaError
 from s3rdma.http.base import SocketAddress
+from s3rdma.models import NodeStats
 from s3rdma.s3.endpoint import Endpoint
 
 logger = logging.getLogger("s3rdma")
@@ -42,6 +43,15 @@ class Node:
     @property
     def is_ipv6(self) -> bool:
         return self.address is not None and ":" in self.address[0]
+
+    def stats(self) -> NodeStats:
+        return NodeStats(
+            requests=self.requests,
+            failures=self.failures,
+            rdma_bytes=self.rdma_bytes,
+            http_bytes=self.http_bytes,
+            is_up=self.is_up,
+        )
 
     def succeeded(self) -> None:
         if self.rest_seconds:

@@ -8,6 +8,7 @@ from contextlib import suppress
 
 from s3rdma.http.base import Origin, SocketAddress
 from s3rdma.http.connect import look_up
+from s3rdma.models import NodeStats
 from s3rdma.s3.endpoint import Endpoint, Route, is_address
 from s3rdma.s3.nodes import Balancer, Node
 
@@ -53,6 +54,9 @@ class Router:
     @property
     def nodes(self) -> list[Node]:
         return list(self._nodes.values())
+
+    def stats(self) -> dict[str, NodeStats]:
+        return {str(node): node.stats() for node in self.nodes}
 
     def peek(self, bucket: str | None) -> Routes | None:
         """The routes, if they can be had with no wait."""

@@ -65,6 +65,7 @@ class Session:
             options.connect_timeout,
             resolves=isinstance(self._backend, DirectTransport),
         )
+        totals.node_stats = self._router.stats
         self._retries = retry.RetryPolicy(environment.max_attempts, options.retry_timeout)
         find = environment.find_credentials
         self._credentials = CredentialCache(find) if find else None

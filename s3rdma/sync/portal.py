@@ -5,6 +5,7 @@ does not wait for the task to clean up.
 """
 
 import asyncio
+import logging
 import sys
 import threading
 from collections.abc import Awaitable, Callable, Iterator
@@ -13,28 +14,64 @@ from contextlib import AbstractAsyncContextManager, contextmanager, suppress
 from typing import Any, Generic, TypeVar
 
 from s3rdma._util.concurrency import SIGNAL_CHECK_SECONDS, wait_shielded
-from s3rdma._util.forks import ProcessTag, keep_forever
+from s3rdma._util.forks import PerProcess, ProcessTag, keep_forever
 from s3rdma.errors import ClosedError, InvalidArgumentError
 
 T = TypeVar("T")
+logger = logging.getLogger("s3rdma")
 
 _CLOSED = "the client is closed; use it inside `with`"
 
 
+class _LoopThread:
+    """Runs until `done` is set. It is a daemon, so it never keeps the interpreter from exiting."""
+
+    def __init__(self) -> None:
+        self.loop = asyncio.new_event_loop()
+        self.loop.set_default_executor(_Workers(thread_name_prefix="s3rdma worker"))
+        self.tasks: set[asyncio.Task[Any]] = set()  # The loop itself holds them only weakly.
+        self.done = self.loop.create_future()
+        self.thread = threading.Thread(target=self._main, name="s3rdma loop", daemon=True)
+
+    def start(self) -> None:
+        with _starting.get():
+            if self.thread.ident is None:
+                self.thread.start()
+
+    def _main(self) -> None:
+        with asyncio.Runner(loop_factory=lambda: self.loop):
+            while not self.done.done():
+                # A callback's `sys.exit()` stops the loop too. It is its own call's to raise.
+                with suppress(SystemExit, KeyboardInterrupt):
+                    self.loop.run_until_complete(self.done)
+
+
+_starting = PerProcess(threading.RLock)
+_shared = PerProcess(_LoopThread)
+
+
+def _threads_are_greenlets() -> bool:
+    """Then they all share one real thread, on which asyncio runs only one loop."""
+    monkey = sys.modules.get("gevent.monkey")
+    return monkey is not None and bool(monkey.is_module_patched("threading"))
+
+
 class Portal:
-    """The thread is a daemon, so it never keeps the interpreter from exiting."""
+    """Under gevent all portals share one loop, which never ends."""
 
     def __init__(self, on_stop: Callable[[], Awaitable[object]]) -> None:
         self._on_stop = on_stop
         self._process = ProcessTag()
-        self._loop = asyncio.new_event_loop()
-        self._loop.set_default_executor(_Workers(thread_name_prefix="s3rdma worker"))
+        self._is_shared = _threads_are_greenlets()
+        self._runner = _shared.get() if self._is_shared else _LoopThread()
+        self._loop, self._thread = self._runner.loop, self._runner.thread
         self._tasks: set[asyncio.Task[Any]] = set()
         self._stop_asked = asyncio.Event()
         self._stopping = False
         self._lock = threading.RLock()  # A finalizer may run while its thread holds this.
-        self._thread = threading.Thread(target=self._main, name="s3rdma loop", daemon=True)
-        self._thread.start()
+        self._serving = _Call(self._serve)
+        self._loop.call_soon_threadsafe(self._serving.begin, self._runner.tasks)
+        self._runner.start()
 
     @property
     def inherited(self) -> bool:
@@ -128,7 +165,10 @@ class Portal:
 
     def join(self) -> None:
         if self._can_wait():
-            self._thread.join()
+            if self._is_shared:
+                self._serving.wait()
+            else:
+                self._thread.join()
 
     def _can_wait(self) -> bool:
         return not (self.inherited or self.is_current or sys.is_finalizing())
@@ -167,20 +207,18 @@ class Portal:
             self._loop.call_soon_threadsafe(call.cancel)
             return True
 
-    def _main(self) -> None:
-        with asyncio.Runner(loop_factory=lambda: self._loop):
-            serving = self._loop.create_task(self._serve())
-            while not serving.done():
-                # A callback's `sys.exit()` stops the loop too. It is its own call's to raise.
-                with suppress(SystemExit, KeyboardInterrupt):
-                    self._loop.run_until_complete(serving)
-
     async def _serve(self) -> None:
-        await self._stop_asked.wait()
-        for task in self._tasks:
-            task.cancel()
-        await wait_shielded(list(self._tasks))
-        await self._on_stop()
+        try:
+            await self._stop_asked.wait()
+            for task in self._tasks:
+                task.cancel()
+            await wait_shielded(list(self._tasks))
+            await self._on_stop()
+        except Exception:
+            logger.exception("a blocking client could not be closed")
+        finally:
+            if not self._is_shared:
+                self._runner.done.set_result(None)
 
 
 class _Call(Generic[T]):
