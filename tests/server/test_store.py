@@ -1,5 +1,6 @@
 """One set of rules for every back end. `make test-stores` runs them on Valkey."""
 
+import functools
 import itertools
 import os
 import random
@@ -247,6 +248,7 @@ def test_two_servers_requests_end_as_if_one_came_first(store, kv, monkeypatch, e
     def restart():
         kv.write(dict.fromkeys(key for key, _ in kv.scan(b"")) | start)
 
+    @functools.cache
     def in_turn(*names):
         restart()
         return [succeeds(name) for name in names], held(store, kv)
