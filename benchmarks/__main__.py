@@ -14,7 +14,18 @@ from benchmarks.cases import Cases
 from benchmarks.contenders import CREDENTIALS
 from benchmarks.nginx import nginx
 
-CASES = ("small", "large", "put", "boto", "segments", "memory", "imports")
+CASES = (
+    "small",
+    "large",
+    "put",
+    "tls",
+    "far",
+    "out_of_band",
+    "boto",
+    "segments",
+    "memory",
+    "imports",
+)
 
 
 def main() -> None:

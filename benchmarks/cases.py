@@ -1,19 +1,22 @@
 """The comparisons. Each prints its table, and returns its targets' rows."""
 
+from typing import Any
 import asyncio
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from statistics import median
 
 from benchmarks import files, footprint
-from benchmarks.contenders import MIB, Aiobotocore, Boto3, Crt, Floor, Obstore, S3Rdma
+from benchmarks.contenders import CREDENTIALS, MIB, Aiobotocore, Boto3, Crt, Floor, Obstore, S3Rdma
+from benchmarks.far_server import STALL_SECONDS, far_server
 from benchmarks.harness import Entry, measure
 from benchmarks.nginx import Nginx
 from benchmarks.report import entries_table, spread, table
-from benchmarks.workloads import LARGE, LargeGets, Puts, SmallGets
+from benchmarks.workloads import LARGE, LargeGets, Puts, SmallGets, fill_large
 
 Target = tuple[str, str, str, str]
 _SHM = {"rdma": "shm", "require_rdma": True}
+_PEERS = {"obstore": Obstore, "awscrt": Crt, "aiobotocore": Aiobotocore, "boto3": Boto3}
 
 
 def at_least(what: str, ratio: float, goal: float) -> Target:
@@ -22,6 +25,24 @@ def at_least(what: str, ratio: float, goal: float) -> Target:
 
 def at_most(what: str, ratio: float, goal: float) -> Target:
     return what, f"{ratio:.2f}x", f"{goal:g}x or less", "met" if ratio <= goal else "MISSED"
+
+
+def _no_target(what: str, ratio: float) -> Target:
+    return what, f"{ratio:.2f}x", "", ""
+
+
+def _readers(url: str, work: LargeGets, ranges: Sequence[int], **options: Any) -> list[Entry]:
+    """awscrt chooses its own ranges."""
+    return [
+        Entry(
+            f"{name}, {f'{count} ranges' if count > 1 else 'one stream'}",
+            kind(url, 1, count, **options),
+            work,
+        )
+        for name, kind in _PEERS.items()
+        if kind is not Crt
+        for count in ranges
+    ] + [Entry("awscrt", Crt(url, 1, **options), work)]
 
 
 def _least_cpu(entries: Sequence[Entry], name: str = "") -> Entry:
@@ -72,27 +93,14 @@ class Cases:
             Entry("s3rdma", S3Rdma(url, 1), work),
             Entry("recv_into loop", Floor(url, 1), work),
         )
-        shm = Entry("s3rdma, shm (control path only)", S3Rdma(self.embedded_url, 1, **_SHM), work)
-        tls = S3Rdma(self.nginx.tls_url, 1, verify=self.nginx.authority)
         variants = [
             floor,
             Entry("s3rdma, into a bytearray", ours.contender, LargeGets(into_bytearray=True)),
             Entry("s3rdma, part_size 256 MiB", S3Rdma(url, 1, part_size=LARGE), work),
             Entry("s3rdma, uvloop", ours.contender, work, uvloop=True),
-            Entry("s3rdma, TLS", tls, LargeGets(1)),
-            shm,
-            Entry(
-                "s3rdma, shm, part_size 64 MiB",
-                S3Rdma(self.embedded_url, 1, part_size=64 * MIB, **_SHM),
-                work,
-            ),
+            Entry("s3rdma, checking for a checksum", S3Rdma(url, 1, checksum="crc32c"), work),
         ]
-        peers = [
-            Entry(f"{name}, {label}", kind(url, 1, ranges), LargeGets(2))
-            for name, kind in (("obstore", Obstore), ("aiobotocore", Aiobotocore), ("boto3", Boto3))
-            for label, ranges in (("one stream", 1), ("8 ranges", 8))
-        ]
-        peers.insert(2, Entry("awscrt", Crt(url, 1), LargeGets(2)))
+        peers = _readers(url, LargeGets(2), (1, 8))
         self._compare("256 MiB get_into", ours, variants, peers)
         cpu, quickest = ours.median_cpu, min(entry.median_seconds for entry in peers)
         return [
@@ -104,7 +112,6 @@ class Cases:
             at_least("The same, to aiobotocore's", _least_cpu(peers, "aio").median_cpu / cpu, 2),
             at_least("Its throughput, to the best peer's", quickest / ours.median_seconds, 1),
             at_most("Its CPU, to the floor's (a stretch goal)", cpu / floor.median_cpu, 1.1),
-            at_least("Its CPU, to that of the same read out of band", cpu / shm.median_cpu, 10),
         ]
 
     def put(self) -> list[Target]:
@@ -114,11 +121,6 @@ class Cases:
         out_of_band = S3Rdma(self.embedded_url, 8, **_SHM)
         variants = [
             Entry("s3rdma, CRC32C (the default)", S3Rdma(url, 8, **summed), work),
-            Entry(
-                "s3rdma, TLS",
-                S3Rdma(self.nginx.tls_url, 8, verify=self.nginx.authority),
-                Puts(work.sink, 16),
-            ),
             Entry("s3rdma, shm (control path only)", out_of_band, Puts(None, 32)),
             Entry(
                 "s3rdma, shm and CRC32C",
@@ -126,11 +128,99 @@ class Cases:
                 Puts(None, 32),
             ),
         ]
-        kinds = {"obstore": Obstore, "awscrt": Crt, "aiobotocore": Aiobotocore, "boto3": Boto3}
-        peers = [Entry(name, kind(url, 8), work) for name, kind in kinds.items()]
+        peers = [Entry(name, kind(url, 8), work) for name, kind in _PEERS.items()]
         self._compare("8 MiB put, 8 in flight", ours, variants, peers)
-        ratio = _least_cpu(peers).median_cpu / ours.median_cpu
-        return [at_least("8 MiB put: bytes per CPU second, to the best peer's", ratio, 1)]
+        best = _least_cpu(peers).median_cpu
+        return [
+            at_least(
+                "8 MiB put: bytes per CPU second, to the best peer's", best / ours.median_cpu, 1
+            ),
+            _no_target("The same with CRC32C, to peers without", best / variants[0].median_cpu),
+        ]
+
+    def tls(self) -> list[Target]:
+        url, trust = self.nginx.tls_url, {"verify": self.nginx.authority}
+        reading, readers = (
+            Entry("s3rdma", S3Rdma(url, 1, **trust), LargeGets(1)),
+            _readers(url, LargeGets(1), (1, 8), **trust),
+        )
+        self._compare("256 MiB get_into over TLS", reading, [], readers)
+        work = Puts(self.nginx.root / "sink", 32)
+        writing = Entry("s3rdma", S3Rdma(url, 8, **trust), work)
+        summed = Entry(
+            "s3rdma, CRC32C (the default)", S3Rdma(url, 8, checksum="crc32c", **trust), work
+        )
+        writers = [Entry(name, kind(url, 8, **trust), work) for name, kind in _PEERS.items()]
+        self._compare("8 MiB put over TLS", writing, [summed], writers)
+        return [
+            at_least(
+                f"{what} over TLS: bytes per CPU second, to the best peer's",
+                _least_cpu(peers).median_cpu / ours.median_cpu,
+                1.1,
+            )
+            for what, ours, peers in (
+                ("256 MiB get_into", reading, readers),
+                ("8 MiB put", writing, writers),
+            )
+        ]
+
+    def far(self) -> list[Target]:
+        file, work = self.nginx.root / "bench" / "large", LargeGets(1, size=64 * MIB)
+        with far_server(file, work.size) as url:
+            ours = Entry("s3rdma", S3Rdma(url, 1, checksum="crc32c"), work)
+            peers = _readers(url, work, (16,))
+            peers.append(Entry("awscrt, 5 MiB parts", Crt(url, 1, part_size=5 * MIB), work))
+            measure([ours, *peers], self.repeats)
+            entries_table("64 MiB get_into, 30 ms away at 80 MiB/s a connection", [ours, *peers])
+        with far_server(file, work.size, stalls=True) as url:
+            stalled = Entry("s3rdma", S3Rdma(url, 1), work)
+            measure([stalled], min(self.repeats, 3))
+        # The others are told the size and given ranges by this benchmark's own code.
+        unaided = min(e.median_seconds for e in peers if e.name.startswith("awscrt"))
+        told = min(entry.median_seconds for entry in peers)
+        seconds = stalled.median_seconds
+        return [
+            at_least("Far 64 MiB get_into: speed, to awscrt's", unaided / ours.median_seconds, 1.5),
+            _no_target("The same, to a peer that is told the size", told / ours.median_seconds),
+            (
+                f"The same with one range stalled for {STALL_SECONDS} s",
+                f"{seconds:.1f} s",
+                "5 s or less",
+                "met" if seconds <= 5 else "MISSED",
+            ),
+        ]
+
+    def out_of_band(self) -> list[Target]:
+        asyncio.run(self._store_huge())
+        plain, summed = (LargeGets(2, size=4 * LARGE, key=key) for key in ("huge", "summed"))
+        url, default = self.embedded_url, {"checksum": "crc32c"}
+        entries = [
+            Entry("HTTP", S3Rdma(self.nginx.url, 1, **default), plain),
+            Entry("shm", S3Rdma(url, 1, **default, **_SHM), plain),
+            Entry("HTTP, verified", S3Rdma(url, 1, **default), summed),
+            Entry("shm, verified", S3Rdma(url, 1, **default, **_SHM), summed),
+        ]
+        measure(entries, min(self.repeats, 5))
+        entries_table("1 GiB get_into by s3rdma, with default settings", entries)
+        http, shm, http_verified, shm_verified = (entry.median_cpu for entry in entries)
+        return [
+            at_least("1 GiB get_into: CPU over HTTP, to that out of band", http / shm, 15),
+            at_least(
+                "The same where there is a checksum to verify", http_verified / shm_verified, 15
+            ),
+        ]
+
+    async def _store_huge(self) -> None:
+        from s3rdma import Client
+
+        huge = memoryview(bytearray(4 * LARGE))
+        fill_large(huge)
+        (self.nginx.root / "bench" / "huge").write_bytes(huge)
+        for key, checksum in (("huge", None), ("summed", "crc32c")):
+            async with Client(
+                self.embedded_url, credentials=CREDENTIALS, checksum=checksum
+            ) as client:
+                await client.put("bench", key, huge)
 
     def boto(self) -> list[Target]:
         entries = [

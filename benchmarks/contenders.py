@@ -24,10 +24,14 @@ def page_aligned(size: int) -> memoryview:
 
 
 class Contender:
-    """`ranges` is how many equal ranges `get_into` reads at once, where that is a choice."""
+    """`ranges` is how many equal ranges `get_into` reads at once, where that is a choice.
+
+    The option `verify` is the path of the CA's certificate, for TLS.
+    """
 
     def __init__(self, url: str, in_flight: int, ranges: int = 1, **options: Any) -> None:
         self.url, self.in_flight, self.ranges, self.options = url, in_flight, ranges, options
+        self.verify = options.pop("verify", None)
 
     async def start(self, stack: AsyncExitStack) -> None:
         raise NotImplementedError
@@ -45,7 +49,9 @@ class S3Rdma(Contender):
         import s3rdma
 
         options = {"checksum": None, "max_concurrency": max(self.in_flight, 16), **self.options}
-        client = s3rdma.Client(self.url, credentials=CREDENTIALS, region=REGION, **options)
+        client = s3rdma.Client(
+            self.url, credentials=CREDENTIALS, region=REGION, verify=self.verify, **options
+        )
         self.client = await stack.enter_async_context(client)
         self.get, self.get_into, self.put = client.get, client.get_into, client.put
 
@@ -59,6 +65,7 @@ class Obstore(Contender):
     async def start(self, stack: AsyncExitStack) -> None:
         from obstore.store import S3Store
 
+        trust = {"root_certificate": self.verify.read_text()} if self.verify else {}
         self.stores = {
             bucket: S3Store(
                 bucket,
@@ -67,7 +74,7 @@ class Obstore(Contender):
                 access_key_id=CREDENTIALS.access_key,
                 secret_access_key=CREDENTIALS.secret_key,
                 unsigned_payload=True,
-                client_options={"allow_http": True, **self.options},
+                client_options={"allow_http": True, **trust, **self.options},
             )
             for bucket in ("bench", "sink")
         }
@@ -102,14 +109,20 @@ class Crt(Contender):
         keys = auth.AwsCredentialsProvider.new_static(
             CREDENTIALS.access_key, CREDENTIALS.secret_key
         )
+        tls = None
+        if self.verify:
+            trust = crt_io.TlsContextOptions()
+            trust.override_default_trust_store_from_path(ca_filepath=str(self.verify))
+            tls = crt_io.ClientTlsContext(trust).new_connection_options()
         self.client = s3.S3Client(
             bootstrap=crt_io.ClientBootstrap(loops, crt_io.DefaultHostResolver(loops)),
             region=REGION,
-            tls_mode=s3.S3RequestTlsMode.DISABLED,
+            tls_mode=s3.S3RequestTlsMode.ENABLED if tls else s3.S3RequestTlsMode.DISABLED,
+            tls_connection_options=tls,
             signing_config=s3.create_default_s3_signing_config(
                 region=REGION, credential_provider=keys
             ),
-            part_size=8 * MIB,
+            part_size=self.options.get("part_size", 8 * MIB),
             throughput_target_gbps=25,
         )
 
@@ -145,14 +158,15 @@ class Crt(Contender):
         await self._send("PUT", f"/{bucket}/{key}", data, type=kind, operation_name="PutObject")
 
 
-def _boto_arguments(url: str, config: Callable[..., Any], connections: int) -> dict[str, Any]:
+def _boto_arguments(contender: Contender, config: Callable[..., Any]) -> dict[str, Any]:
     return {
-        "endpoint_url": url,
+        "endpoint_url": contender.url,
+        "verify": contender.verify and str(contender.verify),
         "region_name": REGION,
         "aws_access_key_id": CREDENTIALS.access_key,
         "aws_secret_access_key": CREDENTIALS.secret_key,
         "config": config(
-            max_pool_connections=max(connections, 16),
+            max_pool_connections=max(contender.in_flight, 16),
             parameter_validation=False,
             request_checksum_calculation="when_required",
             response_checksum_validation="when_required",
@@ -166,7 +180,7 @@ class Aiobotocore(Contender):
         from aiobotocore.config import AioConfig
         from aiobotocore.session import get_session
 
-        arguments = _boto_arguments(self.url, AioConfig, self.in_flight)
+        arguments = _boto_arguments(self, AioConfig)
         self.client = await stack.enter_async_context(
             get_session().create_client("s3", **arguments)
         )
@@ -195,7 +209,7 @@ class Boto3(Contender):
         import boto3
         from botocore.config import Config
 
-        self.client = boto3.client("s3", **_boto_arguments(self.url, Config, self.in_flight))
+        self.client = boto3.client("s3", **_boto_arguments(self, Config))
         if self.options:
             from s3rdma.boto import accelerate
 
@@ -212,7 +226,7 @@ class Boto3(Contender):
                 room[at : at + len(chunk)] = chunk
                 at += len(chunk)
 
-        with ThreadPoolExecutor(min(self.ranges, 8)) as threads:
+        with ThreadPoolExecutor(8 if self.ranges > 16 else self.ranges) as threads:
             list(threads.map(lambda span: fill(*span), self.spans(view)))
 
     def put(self, bucket: str, key: str, data: bytes) -> None:

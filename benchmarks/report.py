@@ -46,8 +46,10 @@ def chart(path: Path, panels: Mapping[str, Sequence[Entry]]) -> None:
     from matplotlib import rc_context
     from matplotlib.figure import Figure
 
-    figure = Figure(figsize=(11, 2.6), layout="constrained")
-    for axes, (title, entries) in zip(figure.subplots(1, len(panels)), panels.items(), strict=True):
+    rows = -(-len(panels) // 3)
+    figure = Figure(figsize=(11, 2.6 * rows), layout="constrained")
+    for place, (title, entries) in enumerate(panels.items(), 1):
+        axes = figure.add_subplot(rows, 3, place)
         names = [entry.name.partition(",")[0] for entry in entries]
         colours = ["#1f6fb4" if name == "s3rdma" else "#b4b9bf" for name in names]
         bars = axes.barh(names, [median(_cpu(entry)[1]) for entry in entries], color=colours)

@@ -20,18 +20,15 @@ def block(size: int) -> bytes:
     return random.Random(size).randbytes(size)
 
 
-def large_pieces() -> list[tuple[int, bytes]]:
-    """The large object, as a tag at the start of every MiB, so that no two are alike."""
-    return [(at, at.to_bytes(8)) for at in range(0, LARGE, MIB)]
-
-
 def fill_large(view: memoryview) -> None:
-    for at, tag in large_pieces():
-        view[at : at + MIB] = tag + _FILLER
+    """With a tag at the start of every MiB, so that no two are alike."""
+    for at in range(0, len(view), MIB):
+        view[at : at + MIB] = at.to_bytes(8) + _FILLER
 
 
 def is_large(view: memoryview) -> bool:
-    return all(bytes(view[at : at + MIB]) == tag + _FILLER for at, tag in large_pieces())
+    spans = range(0, len(view), MIB)
+    return all(bytes(view[at : at + MIB]) == at.to_bytes(8) + _FILLER for at in spans)
 
 
 _FILLER = block(MIB - 8)
@@ -85,21 +82,22 @@ class SmallGets:
 class LargeGets:
     requests: int = 4
     into_bytearray: bool = False
-    size = LARGE
+    size: int = LARGE
+    key: str = "large"
 
     async def prepare(self, client: Any, stack: AsyncExitStack) -> None:
         self.client = client
         if self.into_bytearray:
-            self.view = memoryview(bytearray(LARGE))
+            self.view = memoryview(bytearray(self.size))
         else:
-            self.view = await client.new_buffer(stack, LARGE)
+            self.view = await client.new_buffer(stack, self.size)
 
     async def run(self) -> None:
-        await drive(self.client.get_into, [("bench", "large", self.view)] * self.requests, 1)
+        await drive(self.client.get_into, [("bench", self.key, self.view)] * self.requests, 1)
 
     def check(self) -> bool:
         right = is_large(self.view)
-        for at in range(0, LARGE, MIB):
+        for at in range(0, self.size, MIB):
             self.view[at : at + MIB] = bytes(MIB)
         return right
 
