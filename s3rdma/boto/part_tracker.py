@@ -1,6 +1,9 @@
 """Remembering the parts that were proposed, so as to check them before their upload completes."""
 
+import time
+from collections import OrderedDict
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -10,6 +13,11 @@ from s3rdma.errors import IntegrityError, S3RdmaError
 from s3rdma.models import MultipartUpload
 from s3rdma.negotiation import procedures
 from s3rdma.s3.headers import same_etag
+
+# An upload may be given up, or be ended by another client. One that is forgotten is completed
+# unchecked, as if by another process.
+MAX_UPLOADS = 4096
+MAX_IDLE_SECONDS = 24 * 3600.0
 
 
 class _Part(NamedTuple):
@@ -21,6 +29,7 @@ class _Part(NamedTuple):
 @dataclass(slots=True)
 class _Upload:
     parts: dict[int, _Part] = field(default_factory=dict)
+    last_part_at: float = 0.0
     tainted: bool = False  # A check has failed, so its parts go over HTTP from now on.
 
 
@@ -28,7 +37,7 @@ class PartTracker:
     """Threads may share it: each step is one operation on a dict."""
 
     def __init__(self) -> None:
-        self._open: dict[tuple[str, str, str], _Upload] = {}
+        self._open: OrderedDict[tuple[str, str, str], _Upload] = OrderedDict()  # Idlest first.
         self._latest_creation: dict[str, Mapping[str, str]] = {}
 
     def creation_headers(self, call: Call) -> Mapping[str, str]:
@@ -42,8 +51,21 @@ class PartTracker:
         return upload is not None and upload.tainted
 
     def note_part(self, call: Call, reply: Mapping[str, Any], size: int, *, proposed: bool) -> None:
-        upload = self._open.setdefault(_name(call), _Upload())
+        upload = self._open.setdefault(_name(call), _Upload(last_part_at=time.monotonic()))
         upload.parts[int(call.arguments["PartNumber"])] = _Part(size, reply.get("ETag"), proposed)
+        upload.last_part_at = time.monotonic()
+        with suppress(KeyError):
+            self._open.move_to_end(_name(call))
+        self._forget_idlest(upload.last_part_at - MAX_IDLE_SECONDS)
+
+    def _forget_idlest(self, before: float) -> None:
+        # If another thread changes the dict meanwhile, a later part will try again.
+        with suppress(RuntimeError, StopIteration):
+            while True:
+                name, upload = next(iter(self._open.items()))
+                if len(self._open) <= MAX_UPLOADS and upload.last_part_at >= before:
+                    return
+                self._open.pop(name, None)
 
     async def create(self, call: Call) -> Result:
         self._latest_creation[call.bucket] = {

@@ -1,15 +1,17 @@
 """Beginning and abandoning a multipart upload: however it fails, it is not left open."""
 
 import logging
+import re
 from collections.abc import Awaitable, Callable, Mapping
 from functools import partial
 from typing import TypeVar
 
+from s3rdma._util.checksums import CRCS, FULL_OBJECT
 from s3rdma.errors import ResponseError, S3RdmaError
 from s3rdma.models import MultipartUpload
 from s3rdma.negotiation.interfaces import Driver
 from s3rdma.negotiation.support_cache import SupportCache
-from s3rdma.s3.headers import access_headers, without_conditions
+from s3rdma.s3.headers import condition_headers, headers_for
 from s3rdma.s3.operations import multipart
 
 T = TypeVar("T")
@@ -18,6 +20,7 @@ logger = logging.getLogger("s3rdma")
 # How long clean-up may hold back an error or a cancellation.
 _CLEAN_UP_SECONDS = 10.0
 _REJECTION_CODES = ("InvalidArgument", "InvalidRequest", "NotImplemented")
+_NAMES_THE_TYPE = re.compile("type|full|header", re.IGNORECASE)
 
 
 async def begin(
@@ -30,10 +33,24 @@ async def begin(
 ) -> MultipartUpload:
     """If cancelled, it waits for the upload's id all the same, since only that can abort it."""
     created: list[MultipartUpload] = []
+    support = driver.policy.support
+    request = partial(multipart.create, driver, bucket, key, headers)
+
+    async def send(algorithm: str | None) -> MultipartUpload:
+        """A CRC of the whole object can be checked by a read in ranges of any size."""
+        if algorithm not in CRCS or support.rejects_full_object:
+            return await request(algorithm)
+        try:
+            return await request(algorithm, FULL_OBJECT)
+        except ResponseError as error:
+            if not (_may_be_rejection(error) and _NAMES_THE_TYPE.search(error.message)):
+                raise
+        upload = await request(algorithm)
+        support.rejects_full_object = True
+        return upload
 
     async def create() -> None:
-        send = partial(multipart.create, driver, bucket, key, without_conditions(headers))
-        created.append(await with_checksum_if_taken(driver.policy.support, checksum, send))
+        created.append(await with_checksum_if_taken(support, checksum, send))
 
     try:
         work = create() if seconds is None else driver.runtime.within(seconds, create())
@@ -47,11 +64,21 @@ async def begin(
 
 async def abandon(driver: Driver, upload: MultipartUpload, headers: Mapping[str, str]) -> None:
     """Abort, even under cancellation. A failure is logged, so as not to hide the first one."""
-    aborting = multipart.abort(driver, upload, access_headers(headers))
+    aborting = multipart.abort(driver, upload, headers_for("AbortMultipartUpload", headers))
     try:
         await driver.runtime.finish(driver.runtime.within(_CLEAN_UP_SECONDS, aborting))
     except (S3RdmaError, TimeoutError) as error:
         logger.warning("upload %r of %r is left open: %r", upload.upload_id, upload.key, error)
+
+
+def warn_if_racy(support: SupportCache, headers: Mapping[str, str]) -> None:
+    """After a write, and once for a server."""
+    if support.is_noobaa and not support.warned_of_conditions and condition_headers(headers):
+        support.warned_of_conditions = True
+        logger.warning(
+            "NooBaa does not test a write's condition atomically: of several writers at once, "
+            "more than one may succeed, and the last one wins; keep to one writer for each key"
+        )
 
 
 async def with_checksum_if_taken(

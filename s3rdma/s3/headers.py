@@ -6,6 +6,7 @@ from datetime import UTC, datetime
 from email.utils import parsedate_to_datetime
 from typing import NamedTuple
 
+from s3rdma._util.checksums import METADATA_HEADER
 from s3rdma._util.validation import check_text
 from s3rdma.errors import InvalidArgumentError, InvalidTypeError
 
@@ -19,10 +20,58 @@ _MANAGED = re.compile(
     r"|x-amz-(date|content-sha256|security-token|decoded-content-length|trailer|copy-source"
     r"|(sdk-)?checksum-.*|(rc-)?rdma-.*)"
 )
-# What S3 wants on every request about an object, and not only on the one that creates it.
-_ACCESS = ("x-amz-server-side-encryption-customer-", "x-amz-request-payer", "x-amz-expected-")
 _CONTENT_RANGE = re.compile(r"bytes[ =]([0-9]{1,19})-([0-9]{1,19})/([0-9]{1,19}|\*)")
 _COUNT = re.compile(r"[0-9]{1,19}")
+
+# What an object is stored with, and what a copy inherits unless it is told otherwise.
+ATTRIBUTES = (
+    METADATA_PREFIX,
+    "cache-control",
+    "content-disposition",
+    "content-encoding",
+    "content-language",
+    "content-type",
+    "expires",
+)
+WRITE_OFFSET = "x-amz-write-offset-bytes"
+SOURCE_PREFIX = "x-amz-copy-source-"
+
+_CUSTOMER_KEY = "x-amz-server-side-encryption-customer-"
+_ACCOUNT = ("x-amz-request-payer", "x-amz-expected-")
+_CREATE = frozenset({"PutObject", "CopyObject", "CreateMultipartUpload"})
+_COMMIT = frozenset({"PutObject", "CopyObject", "CompleteMultipartUpload"})
+_WRITE = _CREATE | _COMMIT | {"UploadPart", "UploadPartCopy"}
+_READ = frozenset({"HeadObject", "ListParts"})
+# One write may take many requests. These take the caller's headers that start so, as in botocore's
+# service model. The first row that matches decides.
+_TAKEN_BY: tuple[tuple[tuple[str, ...], frozenset[str]], ...] = (
+    (_ACCOUNT, _WRITE | _READ | {"AbortMultipartUpload", "GetObjectTagging"}),
+    ((_CUSTOMER_KEY,), _WRITE | _READ),
+    ((SOURCE_PREFIX, "x-amz-source-"), frozenset({"CopyObject", "UploadPartCopy"})),
+    (
+        ("x-amz-metadata-directive", "x-amz-tagging-directive", "x-amz-object-annotation-"),
+        frozenset({"CopyObject"}),
+    ),
+    (
+        (
+            *ATTRIBUTES,
+            "x-amz-acl",
+            "x-amz-grant-",
+            "x-amz-object-lock-",
+            "x-amz-server-side-encryption",
+            "x-amz-storage-class",
+            "x-amz-tagging",
+            "x-amz-website-redirect-location",
+        ),
+        _CREATE,
+    ),
+    (("if-",), _COMMIT),
+    ((WRITE_OFFSET,), frozenset({"PutObject"})),
+    (("x-amz-mp-object-size",), frozenset({"CompleteMultipartUpload"})),
+    (("x-amz-if-match-initiated-time",), frozenset({"AbortMultipartUpload"})),
+    # One that S3 does not define is some server's own. It goes wherever it could matter.
+    (("",), _WRITE),
+)
 
 
 def build_headers(
@@ -62,6 +111,8 @@ def build_headers(
         if name in headers:
             raise InvalidArgumentError(f"the {name!r} header is given twice; case is ignored")
         headers[name] = value.strip()
+    # It can only have come from some other object's metadata, and is wrong for these bytes.
+    headers.pop(METADATA_HEADER, None)
     return headers
 
 
@@ -69,8 +120,23 @@ def fits_a_header(value: str) -> bool:
     return _VALUE.fullmatch(value) is not None
 
 
+def headers_for(operation: str, headers: Mapping[str, str]) -> dict[str, str]:
+    """Those of a write's headers that go on one of its requests."""
+    return {
+        name: value
+        for name, value in headers.items()
+        if operation in next(takers for starts, takers in _TAKEN_BY if name.startswith(starts))
+    }
+
+
 def access_headers(headers: Mapping[str, str]) -> dict[str, str]:
-    return {name: value for name, value in headers.items() if name.startswith(_ACCESS)}
+    """What it takes to look at the object: who pays, who owns it, and the customer's key."""
+    return headers_for("HeadObject", headers)
+
+
+def account_headers(headers: Mapping[str, str]) -> dict[str, str]:
+    """Who pays and who owns the bucket, which listings and deletes take too."""
+    return {name: value for name, value in headers.items() if name.startswith(_ACCOUNT)}
 
 
 def condition_headers(headers: Mapping[str, str]) -> dict[str, str]:

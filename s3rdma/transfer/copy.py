@@ -1,31 +1,55 @@
-"""Copies inside the server. No bytes pass through the client."""
+"""Copies inside the server. No bytes pass through the client.
+
+A copy means the same at every size: what CopyObject would do with the headers is worked out here,
+and then either asked of CopyObject or done in parts.
+"""
 
 from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import dataclass
 
+from s3rdma._util import checksums
 from s3rdma._util.concurrency import for_each
 from s3rdma.config.options import MAX_PART_SIZE
-from s3rdma.errors import InvalidArgumentError, ResponseError
-from s3rdma.models import ListedPart, ObjectInfo, TransferResult
-from s3rdma.s3.headers import METADATA_PREFIX, access_headers, fits_a_header
-from s3rdma.s3.operations import multipart, objects
+from s3rdma.errors import InvalidArgumentError, PreconditionError, ResponseError
+from s3rdma.models import ObjectInfo, TransferResult
+from s3rdma.negotiation.uploads import warn_if_racy
+from s3rdma.s3.headers import (
+    ATTRIBUTES,
+    METADATA_PREFIX,
+    SOURCE_PREFIX,
+    WRITE_OFFSET,
+    access_headers,
+    may_match,
+    parse_http_date,
+    pinning_headers,
+    same_etag,
+)
+from s3rdma.s3.operations import attributes, objects
+from s3rdma.s3.operations.attributes import TAGGING
 from s3rdma.s3.request import Request
 from s3rdma.transfer.context import TransferContext
-from s3rdma.transfer.upload.multipart import MultipartUploader, part_size_for
-from s3rdma_signing import encode_path, encode_query
+from s3rdma.transfer.upload.multipart import MultipartUploader
+from s3rdma.transfer.upload.sizes import part_size_for
 
 MAX_SINGLE_COPY = MAX_PART_SIZE
 COPY_PART_SIZE = 512 << 20
 
-_ATTRIBUTES = (
-    METADATA_PREFIX,
-    "cache-control",
-    "content-disposition",
-    "content-encoding",
-    "content-language",
-    "content-type",
-    "expires",
-)
-_SOURCE_PREFIX = "x-amz-copy-source-"
+# How many versions of a source that keeps being replaced are tried.
+_MAX_VERSIONS = 5
+_METADATA_DIRECTIVE, _TAGGING_DIRECTIVE = "x-amz-metadata-directive", "x-amz-tagging-directive"
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class CopyResult(TransferResult):
+    """The result of a copy, whose bytes took neither path."""
+
+    @property
+    def path(self) -> str:
+        return "server"
+
+    def describe_path(self) -> str:
+        return f"{self.size:,} bytes copied inside the server"
 
 
 async def copy_object(
@@ -34,68 +58,140 @@ async def copy_object(
     target: tuple[str, str],
     version_id: str | None,
     headers: Mapping[str, str],
+    *,
+    replaces_metadata: bool = False,
 ) -> TransferResult:
-    about_source = {n: v for n, v in headers.items() if n.startswith(_SOURCE_PREFIX)}
-    secrets = access_headers(
-        {n.replace(_SOURCE_PREFIX, "x-amz-"): v for n, v in about_source.items()}
-    )
-    info = await objects.head(context.session, *source, secrets, version_id)
-    location = encode_path("/".join(source))
-    if version_id is not None:
-        location += f"?{encode_query(objects.version_query(version_id))}"
-    about_source["x-amz-copy-source"] = location
-
-    # S3 keeps all of the source's attributes or none. Callers expect to change some.
-    attributes = {n: v for n, v in info.headers.items() if n.startswith(_ATTRIBUTES)}
-    if any(name.startswith(METADATA_PREFIX) for name in headers):
-        attributes = {n: v for n, v in attributes.items() if not n.startswith(METADATA_PREFIX)}
-    if info.size > MAX_SINGLE_COPY:
-        own = {n: v for n, v in headers.items() if n not in about_source}
-        return await _copy_in_parts(context, info, target, about_source, _merge(attributes, own))
-    if any(name.startswith(_ATTRIBUTES) for name in headers):
-        headers = {"x-amz-metadata-directive": "REPLACE", **_merge(attributes, headers)}
-    request = Request("CopyObject", "PUT", *target, headers={**headers, **about_source})
-    response = await context.session.call(request, "CopyObjectResult")
-    etag, new_version = response.document.findtext("ETag"), response.headers.get("x-amz-version-id")
-    return TransferResult(size=info.size, etag=etag, version_id=new_version)
+    """`replaces_metadata` drops the source's metadata even if `headers` hold none."""
+    copy = _Copy(context, source, target, version_id, headers, replaces_metadata)
+    info = await copy.look()
+    for _ in range(_MAX_VERSIONS - 1):
+        try:
+            return await copy.run(info)
+        except PreconditionError:
+            earlier, info = info, await copy.look()
+            if same_etag(earlier.etag, info.etag):
+                raise
+    return await copy.run(info)
 
 
-def _merge(attributes: Mapping[str, str], given: Mapping[str, str]) -> dict[str, str]:
-    merged = {**attributes, **given}
-    for name, value in merged.items():
-        if not fits_a_header(value):
-            raise InvalidArgumentError(
-                f"the source's {name!r} is not ASCII, so it cannot be sent again; give a new value"
+class _Copy:
+    def __init__(
+        self,
+        context: TransferContext,
+        source: tuple[str, str],
+        target: tuple[str, str],
+        version_id: str | None,
+        headers: Mapping[str, str],
+        replaces_metadata: bool,
+    ) -> None:
+        for name in (WRITE_OFFSET, f"{SOURCE_PREFIX}range"):
+            if name in headers:
+                raise InvalidArgumentError(f"a copy is of a whole object; leave {name!r} out")
+        for name in (_METADATA_DIRECTIVE, _TAGGING_DIRECTIVE):
+            if headers.get(name, "COPY") not in ("COPY", "REPLACE"):
+                raise InvalidArgumentError(f"{name!r} must be COPY or REPLACE")
+        self._context = context
+        self._source, self._target = source, target
+        self._version_id = version_id
+        self._headers = headers
+        self._replaces_metadata = replaces_metadata or any(
+            name.startswith(METADATA_PREFIX) for name in headers
+        )
+        self._source_headers = _about_source(headers)
+        self._access = access_headers(self._source_headers)
+
+    async def look(self, extra: Mapping[str, str] | None = None) -> ObjectInfo:
+        """The source, if the caller's conditions on it hold."""
+        headers = {**self._access, **(extra or {})}
+        info = await objects.head(self._context.session, *self._source, headers, self._version_id)
+        if not _holds(self._source_headers, info):
+            request = Request("CopyObject", "PUT", *self._source)
+            message = "a condition on the source does not hold"
+            raise request.error(PreconditionError, message, 412, code="PreconditionFailed")
+        return info
+
+    async def run(self, info: ObjectInfo) -> TransferResult:
+        """Copy this version of the source, and no other."""
+        pin = pinning_headers(info.etag, self._version_id)
+        headers = {**self._headers, **{SOURCE_PREFIX + name: v for name, v in pin.items()}}
+        if TAGGING in headers:
+            headers.setdefault(_TAGGING_DIRECTIVE, "REPLACE")
+        is_changed = self._replaces_metadata or any(n.startswith(ATTRIBUTES) for n in headers)
+        if is_changed and _METADATA_DIRECTIVE not in headers:
+            # S3 keeps all of the source's attributes or none. Callers expect to change some.
+            headers = attributes.overlay(self._inherited(info), headers)
+            headers[_METADATA_DIRECTIVE] = "REPLACE"
+        if info.size > MAX_SINGLE_COPY:
+            return await self._in_parts(info, headers)
+        headers |= objects.copy_source(*self._source, self._version_id)
+        request = Request("CopyObject", "PUT", *self._target, headers=headers)
+        response = await self._context.session.call(request, "CopyObjectResult")
+        self._context.policy.support.observe(response.headers)
+        warn_if_racy(self._context.policy.support, headers)
+        version_id = response.headers.get("x-amz-version-id")
+        etag = response.document.findtext("ETag")
+        return CopyResult(size=info.size, etag=etag, version_id=version_id)
+
+    def _inherited(self, info: ObjectInfo) -> dict[str, str]:
+        kept = attributes.inherited(info)
+        if self._replaces_metadata and _METADATA_DIRECTIVE not in self._headers:
+            return {n: v for n, v in kept.items() if not n.startswith(METADATA_PREFIX)}
+        if checksum := info.headers.get(checksums.METADATA_HEADER):  # The bytes are the same.
+            kept[checksums.METADATA_HEADER] = checksum
+        return kept
+
+    async def _in_parts(self, info: ObjectInfo, headers: dict[str, str]) -> TransferResult:
+        context = self._context
+        if headers.get(_METADATA_DIRECTIVE) != "REPLACE":
+            others = {n: v for n, v in headers.items() if not n.startswith(ATTRIBUTES)}
+            headers = attributes.overlay(self._inherited(info), others)
+        if headers.get(_TAGGING_DIRECTIVE) != "REPLACE":
+            headers.pop(TAGGING, None)
+            headers |= await attributes.tag_headers(
+                context.session, self._source[0], info, self._access, self._version_id
             )
-    return merged
+        step, algorithm = part_size_for(info.size, COPY_PART_SIZE), await self._algorithm()
+
+        async def copy_part(start: int) -> None:
+            span = start, min(start + step, info.size)
+            number = start // step + 1
+            await uploader.copy_part(number, self._source, *span, version_id=self._version_id)
+
+        uploader = await MultipartUploader.begin(context, *self._target, headers, algorithm)
+        async with uploader:
+            starts = range(0, info.size, step)
+            await for_each(starts, copy_part, at_once=context.options.max_concurrency)
+            stored = await uploader.complete()
+        return CopyResult(size=stored.size, etag=stored.etag, version_id=stored.version_id)
+
+    async def _algorithm(self) -> str | None:
+        """That of the source's checksum, which CopyObject would keep."""
+        with suppress(ResponseError):  # Some servers refuse the question.
+            found = (await self.look({"x-amz-checksum-mode": "ENABLED"})).headers
+            return next((name for name, key in checksums.HEADERS.items() if key in found), None)
+        return None
 
 
-async def _copy_in_parts(
-    context: TransferContext,
-    info: ObjectInfo,
-    target: tuple[str, str],
-    about_source: Mapping[str, str],
-    headers: Mapping[str, str],
-) -> TransferResult:
-    step = part_size_for(info.size, COPY_PART_SIZE)
-    pin = (
-        {"x-amz-copy-source-if-match": info.etag} if info.etag and fits_a_header(info.etag) else {}
-    )
-    common = {**access_headers(headers), **pin, **about_source}
+def _about_source(headers: Mapping[str, str]) -> dict[str, str]:
+    """The headers that speak of the source, under the names that a read of it would use."""
+    found = {name: headers[name] for name in ("x-amz-request-payer",) if name in headers}
+    for name, value in headers.items():
+        if name.startswith(f"{SOURCE_PREFIX}if-"):
+            found[name.removeprefix(SOURCE_PREFIX)] = value
+        elif name.startswith((SOURCE_PREFIX, "x-amz-source-")):
+            found[f"x-amz-{name.partition('source-')[2]}"] = value
+    return found
 
-    async def copy_part(start: int) -> None:
-        number, stop = start // step + 1, min(start + step, info.size)
-        span = {"x-amz-copy-source-range": f"bytes={start}-{stop - 1}"}
-        request = multipart.upload_request(
-            "UploadPartCopy", "PUT", uploader.upload, common | span, number
-        )
-        etag = (await context.session.call(request, "CopyPartResult")).document.findtext("ETag")
-        if not etag:
-            raise request.error(ResponseError, "the reply has no ETag")
-        uploader.parts[number] = ListedPart(number=number, size=stop - start, etag=etag)
 
-    async with await MultipartUploader.begin(context, *target, headers, None) as uploader:
-        await for_each(
-            range(0, info.size, step), copy_part, at_once=context.options.max_concurrency
-        )
-        return await uploader.complete()
+def _holds(conditions: Mapping[str, str], info: ObjectInfo) -> bool:
+    """S3's rules, in which an ETag overrules a date. So a copy's own pin would overrule the
+    caller's date, if that were left to the server."""
+    wanted, unwanted = conditions.get("if-match"), conditions.get("if-none-match")
+    latest = parse_http_date(conditions.get("if-unmodified-since"))
+    since = parse_http_date(conditions.get("if-modified-since"))
+    modified = info.last_modified
+    if not may_match(wanted, info.etag) or (unwanted and may_match(unwanted, info.etag)):
+        return False
+    is_too_new = not wanted and latest and modified and modified > latest
+    is_too_old = not unwanted and since and modified and modified <= since
+    return not (is_too_new or is_too_old)

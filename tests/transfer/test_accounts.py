@@ -14,7 +14,7 @@ from s3rdma.rdma.shm import ShmProvider
 from s3rdma.rdma.tokens import ShmToken
 from s3rdma.transfer import copy
 from s3rdma.transfer.upload import object as upload
-from s3rdma.transfer.upload.multipart import part_size_for, stream_part_size
+from s3rdma.transfer.upload.sizes import part_size_for, stream_part_size
 from tests.faults.injector import (
     GET,
     PART,

@@ -3,10 +3,14 @@
 import hashlib
 from collections.abc import AsyncIterator, Mapping, Sequence
 from contextlib import suppress
+from typing import NamedTuple
 
+from s3rdma._util import checksums
+from s3rdma._util.checksums import FULL_OBJECT, TYPE_HEADER
 from s3rdma.config.options import MAX_PARTS
 from s3rdma.errors import (
     AlreadyExistsError,
+    InvalidArgumentError,
     NotFoundError,
     OutcomeUnknownError,
     PreconditionError,
@@ -19,6 +23,7 @@ from s3rdma.s3.headers import (
     access_headers,
     bare_etag,
     condition_headers,
+    headers_for,
     may_match,
     parse_count,
     same_etag,
@@ -29,6 +34,15 @@ from s3rdma.s3.request import Request
 from s3rdma.s3.responses import Sender
 
 Part = UploadedPart | ListedPart
+
+
+class Completed(NamedTuple):
+    """`verified` says that the server's checksum of the whole is that of the parts."""
+
+    etag: str | None
+    version_id: str | None
+    verified: bool = False
+
 
 _PARTS = Listing(
     "ListPartsResult", ("Part/PartNumber",), {"part-number-marker": "NextPartNumberMarker"}
@@ -54,26 +68,56 @@ def upload_request(
 
 
 async def create(
-    session: Sender, bucket: str, key: str, headers: Mapping[str, str], checksum: str | None
+    session: Sender,
+    bucket: str,
+    key: str,
+    headers: Mapping[str, str],
+    checksum: str | None,
+    checksum_type: str | None = None,
 ) -> MultipartUpload:
+    headers = headers_for("CreateMultipartUpload", headers)
     if checksum is not None:
-        headers = {**headers, "x-amz-checksum-algorithm": checksum.upper()}
+        headers["x-amz-checksum-algorithm"] = checksum.upper()
+        if checksum_type is not None:
+            headers[TYPE_HEADER] = checksum_type
     request = Request("CreateMultipartUpload", "POST", bucket, key, [("uploads", "")], headers)
     request.urgent = True  # A cancellation has to wait for it.
     response = await session.call(request, "InitiateMultipartUploadResult")
     upload_id = response.document.findtext("UploadId")
     if not upload_id:
         raise request.error(ResponseError, "the reply has no upload id", response.status)
-    return MultipartUpload(bucket=bucket, key=key, upload_id=upload_id, checksum=checksum)
+    return MultipartUpload(
+        bucket=bucket,
+        key=key,
+        upload_id=upload_id,
+        checksum=checksum,
+        # Only the reply tells: a server from before these types ignores the one asked for.
+        checksum_type=response.headers.get(TYPE_HEADER) if checksum else None,
+    )
+
+
+def whole_checksum(upload: MultipartUpload, parts: Sequence[Part]) -> str | None:
+    """What the object's checksum has to be, if the parts tell."""
+    known = [(p.checksum, p.size) for p in parts if p.checksum and p.size is not None]
+    if upload.checksum not in checksums.HEADERS or len(known) < len(parts):
+        return None
+    with suppress(ValueError):
+        if upload.checksum_type != FULL_OBJECT:
+            return checksums.composite(upload.checksum, [value for value, _ in known])
+        if upload.checksum in checksums.CRCS:
+            return checksums.combine(upload.checksum, known)
+    return None
 
 
 async def complete(
     session: Sender, upload: MultipartUpload, parts: Sequence[Part], headers: Mapping[str, str]
-) -> tuple[str | None, str | None]:
-    """Returns the object's ETag and version id."""
-    request = upload_request(
-        "CompleteMultipartUpload", "POST", upload, {**headers, "content-type": "application/xml"}
-    )
+) -> Completed:
+    headers = headers_for("CompleteMultipartUpload", headers)
+    headers["content-type"] = "application/xml"
+    algorithm, whole = upload.checksum or "", whole_checksum(upload, parts)
+    if whole and upload.checksum_type == FULL_OBJECT:
+        headers |= {TYPE_HEADER: FULL_OBJECT, checksums.HEADERS[algorithm]: whole}
+    request = upload_request("CompleteMultipartUpload", "POST", upload, headers)
     listed = "".join(_describe(part, upload.checksum) for part in parts)
     request.body = xml.document("CompleteMultipartUpload", listed)
     if condition_headers(headers):
@@ -84,13 +128,36 @@ async def complete(
         if not request.in_doubt:
             raise
         if found := await _find_completed(session, upload, parts, headers):
-            return found.etag, found.version_id
+            return Completed(found.etag, found.version_id)
         message = "a reply was lost, and the object cannot be told from another writer's"
         raise request.error(OutcomeUnknownError, message) from error
+    except ResponseError as error:
+        if cause := _explain(error, upload, parts):
+            kind, message = cause
+            raise request.error(kind, message, error.status, error.headers, error.code) from error
+        raise
     etag = response.document.findtext("ETag") or None
     if etag is None and (found := await _find_completed(session, upload, parts, headers)):
         etag = found.etag  # Ceph 16 leaves it empty.
-    return etag, response.headers.get("x-amz-version-id")
+    held = response.document.findtext(f"Checksum{algorithm.upper()}")
+    verified = whole is not None and held in (whole, whole.partition("-")[0])
+    return Completed(etag, response.headers.get("x-amz-version-id"), verified)
+
+
+def _explain(
+    error: ResponseError, upload: MultipartUpload, parts: Sequence[Part]
+) -> tuple[type[S3RdmaError], str] | None:
+    """The cause of a refusal to complete, where the server's own words do not give it."""
+    if error.code == "ConditionalRequestConflict":
+        return PreconditionError, "another request changed the key meanwhile; upload it again"
+    is_composite = upload.checksum is not None and upload.checksum_type != FULL_OBJECT
+    has_gaps = parts[-1].number != len(parts)
+    if is_composite and has_gaps and error.code in ("InvalidPartOrder", "InternalError"):
+        return InvalidArgumentError, (
+            f"with a composite {upload.checksum} checksum, parts must be numbered 1, 2, 3 with no "
+            "gap; fill the gaps, or begin again with checksum=None"
+        )
+    return None
 
 
 async def _check_conditions(session: Sender, request: Request, upload: MultipartUpload) -> None:
@@ -163,9 +230,11 @@ async def list_parts(
     return [parts[number] for number in sorted(parts)]  # NooBaa lists them in any order.
 
 
-async def list_uploads(session: Sender, bucket: str, prefix: str) -> AsyncIterator[MultipartUpload]:
+async def list_uploads(
+    session: Sender, bucket: str, prefix: str, headers: Mapping[str, str] | None = None
+) -> AsyncIterator[MultipartUpload]:
     query = [("uploads", ""), ("encoding-type", "url"), ("prefix", prefix)]
-    request = Request("ListMultipartUploads", "GET", bucket, query=query)
+    request = Request("ListMultipartUploads", "GET", bucket, query=query, headers=headers or {})
     async for page in pages(session, request, _UPLOADS):
         decode = xml.key_decoder(page)
         for item in page.iterfind("Upload"):
@@ -177,4 +246,5 @@ async def list_uploads(session: Sender, bucket: str, prefix: str) -> AsyncIterat
                     upload_id=item.findtext("UploadId", ""),
                     checksum=item.findtext("ChecksumAlgorithm", "").lower() or None,
                     initiated=xml.find_time(item, "Initiated"),
+                    checksum_type=item.findtext("ChecksumType") or None,
                 )
