@@ -72,7 +72,9 @@ class Client:
     resolve as in boto3 when left out. docs/api.md describes every option.
 
     Options that verbs have in common: `headers` adds request headers, such as those for
-    encryption or tags. `if_match` and `if_none_match` take an ETag, or "*". `progress` is called
+    encryption or tags. `if_match` and `if_none_match` take an ETag, or "*"; on a write they keep
+    concurrent writers apart only if the server tests them atomically, as NooBaa does not.
+    `progress` is called
     on the loop with the size of each range or part that has been moved.
     """
 
@@ -178,8 +180,14 @@ class Client:
         if_none_match: str | None = None,
         headers: Headers = None,
         progress: Progress | None = None,
+        resume: bool = False,
     ) -> TransferResult:
-        """Store a file, within `memory_limit`. One that changes meanwhile is not stored."""
+        """Store a file, within `memory_limit`. One that changes meanwhile is not stored.
+
+        With `resume`, an upload that fails or is killed stays open, and the same call made again
+        on this machine sends only the parts that are missing. It reads the others to check them.
+        They count in the result's `size`, but for no path and not for `progress`.
+        """
         merged = build_headers(
             headers,
             metadata,
@@ -191,7 +199,7 @@ class Client:
         context = await self._context_for(bucket, key, progress)
         async with context.counters(progress) as counters:
             upload = Upload(context, bucket, key, merged, counters)
-            return await upload.put_file(check_path(path))
+            return await upload.put_file(check_path(path), resume=resume)
 
     @traced
     async def get(
@@ -365,11 +373,22 @@ class Client:
 
     @traced
     async def delete(
-        self, bucket: str, key: str, *, version_id: str | None = None, headers: Headers = None
+        self,
+        bucket: str,
+        key: str,
+        *,
+        version_id: str | None = None,
+        if_match: str | None = None,
+        headers: Headers = None,
     ) -> None:
-        """Delete an object. A key that is not there is no error."""
+        """Delete an object. A key that is not there is no error.
+
+        With `if_match`, an object with another ETag stays, and `PreconditionError` is raised. That
+        costs a HEAD first, and is atomic only on a server that tests the condition too.
+        """
+        merged = build_headers(headers, if_match=if_match)
         context = await self._context_for(bucket, key)
-        await objects.delete(context.session, bucket, key, build_headers(headers), version_id)
+        await objects.delete(context.session, bucket, key, merged, version_id)
 
     @traced
     async def delete_many(
@@ -396,7 +415,9 @@ class Client:
     ) -> TransferResult:
         """Copy inside the server, in parts above 5 GiB. Attributes not given are the source's.
 
-        `version_id` is the source's; the conditions are on the target. No bytes take either path.
+        `version_id` is the source's; the conditions are on the target. Conditions on the source
+        go in `headers`, as `x-amz-copy-source-if-match` and the like. `metadata` replaces all of
+        the source's. The result's `path` is "server".
         """
         merged = build_headers(
             headers,
@@ -409,7 +430,14 @@ class Client:
         check_key(source_key)
         context = await self._context_for(bucket, key)
         source = (source_bucket, source_key)
-        return await copy_object(context, source, (bucket, key), version_id, merged)
+        return await copy_object(
+            context,
+            source,
+            (bucket, key),
+            version_id,
+            merged,
+            replaces_metadata=metadata is not None,
+        )
 
     async def presign(
         self,
@@ -519,12 +547,12 @@ class Client:
         await multipart.abort(context.session, upload, build_headers(headers))
 
     async def list_multipart_uploads(
-        self, bucket: str, prefix: str = ""
+        self, bucket: str, prefix: str = "", *, headers: Headers = None
     ) -> AsyncIterator[MultipartUpload]:
         """The open uploads whose keys start with `prefix`."""
         check_text("prefix", prefix)
         session = (await self._context_for_bucket(bucket)).session
-        async for upload in multipart.list_uploads(session, bucket, prefix):
+        async for upload in multipart.list_uploads(session, bucket, prefix, build_headers(headers)):
             yield upload
 
     async def _context_for(
