@@ -79,8 +79,9 @@ class App:
             raise S3Error(error.code, str(error)) from None
         bucket, key = locate(path, headers["host"])
         peer = request.client.host if request.client else ""
-        offer = Offer(headers, peer, self.behaviour, self.initiators)
         query = dict(parameters)
+        is_part = request.method == "PUT" and "partNumber" in query
+        offer = Offer(headers, peer, self.behaviour, self.initiators, is_part=is_part)
         store = self.store.for_request(partial(check_write, headers))
         call = Call(request, bucket, key, query, headers, store, self.behaviour, offer)
         operation, handler = route(call)
