@@ -16,7 +16,7 @@ from s3rdma.server.handlers import multipart
 from s3rdma.server.service import DEFAULT_CREDENTIALS
 from s3rdma.server.store.objects import Record
 from s3rdma.testing import Server
-from s3rdma.transfer.upload import multipart as upload
+from s3rdma.transfer.upload import sizes
 
 KEY_COUNTS, PART_COUNTS, PART_SIZE, REPEATS = (10_000, 100_000), (1_000, 10_000), 4096, 3
 DATA = memoryview(os.urandom(PART_COUNTS[-1] * PART_SIZE))
@@ -84,7 +84,7 @@ async def measure(job, client, count, pipe):
 
 async def compare(endpoint_url, pipe):
     _options.MIN_PART_SIZE = PART_SIZE
-    upload.part_size_for = lambda size, least: least  # It would round up to a whole MiB.
+    sizes.part_size_for = lambda size, least: least  # It would round up to a whole MiB.
     options = {"rdma": "shm", "rdma_threshold": 1, "part_size": PART_SIZE}
     print(f"{'':16}{'client CPU s':>14}{'server CPU s':>14}{'client MiB':>14}")
     async with Client(endpoint_url, credentials=DEFAULT_CREDENTIALS, **options) as client:
