@@ -11,7 +11,8 @@ from typing import Any
 from s3rdma.errors import InvalidArgumentError, InvalidTypeError, S3RdmaError
 
 _HOST_DEVICES = {1, 3, 11}  # The CPU's memory: plain, or pinned by CUDA or ROCm.
-_CUDA_DEVICES = {2, 13}  # Plain, or managed.
+_CUDA = 2
+_CUDA_DEVICES = {_CUDA, 13}  # Plain, or managed.
 _OTHER_DEVICES = {4: "OpenCL", 7: "Vulkan", 8: "Metal", 10: "ROCm", 14: "oneAPI"}
 _READ_ONLY, _IS_COPY, _IS_PADDED = 1, 2, 4
 # What producers raise for a tensor that they will not export.
@@ -45,6 +46,9 @@ class _DLManagedTensorVersioned(ctypes.Structure):
 _open_capsule = ctypes.PYFUNCTYPE(ctypes.c_size_t, ctypes.py_object, ctypes.c_char_p)(
     ("PyCapsule_GetPointer", ctypes.pythonapi)
 )
+_new_capsule = ctypes.PYFUNCTYPE(
+    ctypes.py_object, ctypes.c_size_t, ctypes.c_char_p, ctypes.c_void_p
+)(("PyCapsule_New", ctypes.pythonapi))
 
 
 @dataclass(frozen=True, slots=True)
@@ -57,6 +61,22 @@ class Export:
     gpu: int | None  # The CUDA device's number, or None for host memory.
     readonly: bool
     capsule: object
+
+
+class CudaBytes:
+    """A range of a GPU's memory as a tensor, for this package alone: its capsule owns nothing."""
+
+    _NAME = b"dltensor"  # A capsule keeps a pointer to its name.
+
+    def __init__(self, gpu: int, address: int, nbytes: int) -> None:
+        shape = (ctypes.c_int64 * 1)(nbytes)
+        self._layout = _DLTensor(address, (_CUDA, gpu), ndim=1, bits=8, lanes=1, shape=shape)
+
+    def __dlpack_device__(self) -> tuple[int, ...]:
+        return tuple(self._layout.device)
+
+    def __dlpack__(self) -> object:
+        return _new_capsule(ctypes.addressof(self._layout), self._NAME, None)
 
 
 def is_tensor(candidate: object) -> bool:

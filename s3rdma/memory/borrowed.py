@@ -4,7 +4,7 @@ from contextlib import ExitStack
 from typing import Any, NamedTuple, Self
 
 from s3rdma._util import dlpack
-from s3rdma._util.buffers import flat_view
+from s3rdma._util.buffers import address_of, flat_view
 from s3rdma._util.concurrency import in_thread
 from s3rdma.memory.buffers import UserBuffer
 from s3rdma.memory.cuda import open_gpu
@@ -17,6 +17,13 @@ from s3rdma.rdma.provider import Access
 class Extent(NamedTuple):
     buffer: UserBuffer | GpuBuffer
     nbytes: int
+
+    def location(self) -> tuple[int | None, int, int]:
+        """Equal for tensors that are tied: two names for the same memory."""
+        if isinstance(self.buffer, GpuBuffer):
+            return self.buffer.number, self.buffer.address, self.nbytes
+        with self.buffer.view(self.nbytes) as view:
+            return None, address_of(view), self.nbytes
 
 
 class BorrowedMemory:

@@ -1,14 +1,15 @@
 """Reading many spans of one version of an object, each into memory of its own."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import AsyncGenerator, Callable, Iterable, Sequence
 from dataclasses import dataclass
 
 from s3rdma._util.concurrency import for_each
 from s3rdma._util.counters import Counters
-from s3rdma.errors import IntegrityError
+from s3rdma.errors import IntegrityError, NotFoundError
 from s3rdma.memory.buffers import UserBuffer
 from s3rdma.memory.gpu_buffer import GpuBuffer
 from s3rdma.rdma.provider import Access
+from s3rdma.s3.headers import same_etag
 from s3rdma.s3.version_pin import VersionPin
 from s3rdma.transfer.context import TransferContext
 from s3rdma.transfer.download import to_memory
@@ -64,6 +65,36 @@ class ScatterReader:
         # The longest first, or it would be left running alone at the end.
         batches.sort(key=lambda batch: batch.start - batch.stop)
         await for_each(batches, self._fetch, at_once=self._context.options.max_concurrency)
+
+    async def verify(self, beginning: bytes, spans: Sequence[Span]) -> bool:
+        """Check the object's checksum, if `beginning` and the filled `spans` hold all of it on the
+        host, and the server has one. Whether that was so. Raises `IntegrityError`."""
+        pieces = [(0, memoryview(beginning))] + [
+            (span.start, span.target.view(span.stop - span.start))
+            for span in sorted(spans, key=lambda span: span.start)
+            if isinstance(span.target, UserBuffer)
+        ]
+
+        async def reread(start: int, stop: int) -> AsyncGenerator[memoryview, None]:
+            for at, view in pieces:
+                if at < stop and start < at + len(view):
+                    yield view[max(start - at, 0) : stop - at]
+
+        is_whole = sum(len(view) for _, view in pieces) == self.version.size
+        if not (is_whole and self._context.checks_reads and self.version.etag):
+            return False
+        whole = RangeReader(
+            self._context, self._bucket, self._key, 0, None, None, {}, self._context.counters()
+        )
+        try:
+            info = await whole.ask_size()
+            if info.size == self.version.size and same_etag(info.etag, self.version.etag):
+                await whole.verify(reread)
+        except NotFoundError:
+            pass  # Deleted since, as it may have been replaced: what was read is still one version.
+        finally:
+            await whole.cancel()
+        return whole.result().verified
 
     def damaged(self, reason: str) -> IntegrityError:
         return IntegrityError(reason, bucket=self._bucket, key=self._key)

@@ -1,0 +1,228 @@
+"""Model weights over HTTP, beside Run:ai's model streamer and s3torchconnector.
+
+`make bench-torch` runs it. Loads come from nginx. Saves need multipart uploads, so they go to
+the embedded server, which bounds their speed. Each peer is tried with several settings,
+and its best is shown: the least time, the least CPU and the least memory, each by itself.
+"""
+
+import argparse
+import multiprocessing
+import os
+import shutil
+import tempfile
+import time
+import warnings
+from collections.abc import Callable
+from multiprocessing.connection import Connection
+from pathlib import Path
+from statistics import median
+from typing import Any, NamedTuple
+
+import torch
+import torch.distributed.checkpoint as dcp
+from huggingface_hub import hf_hub_download
+from safetensors.torch import load_file
+
+import s3rdma
+from benchmarks.harness import peak_memory
+from benchmarks.nginx import nginx
+from s3rdma import safetensors
+from s3rdma.cli.server_process import server_process
+from s3rdma.server.service import DEFAULT_CREDENTIALS
+from s3rdma.torch import StorageReader, StorageWriter
+
+MIB = 1 << 20
+BUCKET, KEY, REGION = "models", "model.safetensors", "us-east-1"
+SOURCE, SINK = f"s3://{BUCKET}/checkpoint", f"s3://{BUCKET}/saved"
+LOAD, RESTORE, SAVE = "Load safetensors", "Load a checkpoint", "Save a checkpoint"
+OURS, RUNAI, CONNECTOR = "s3rdma", "Run:ai model streamer", "s3torchconnector"
+
+State = dict[str, torch.Tensor]
+
+
+class Entry(NamedTuple):
+    job: str
+    name: str
+    settings: dict[str, int]
+
+
+class Figures(NamedTuple):
+    seconds: float
+    cpu: float
+    extra_bytes: int
+
+
+ENTRIES = [
+    Entry(LOAD, OURS, {}),
+    *(
+        Entry(LOAD, RUNAI, {"CONCURRENCY": clients, "CHUNK_BYTESIZE": chunk * MIB})
+        for clients, chunk in ((1, 8), (1, 32), (2, 32), (8, 8))
+    ),
+    Entry(RESTORE, OURS, {}),
+    *(Entry(RESTORE, CONNECTOR, {"part_size": size * MIB}) for size in (8, 32)),
+    Entry(SAVE, OURS, {}),
+    *(
+        Entry(SAVE, CONNECTOR, {"part_size": size * MIB, "threads": threads})
+        for size, threads in ((8, 1), (8, 2), (32, 1))
+    ),
+]
+
+
+def _ours(entry: Entry, url: str) -> Callable[[State], Any]:
+    client = s3rdma.SyncClient(url, rdma="off")
+    if entry.job == LOAD:
+        return lambda _: safetensors.load(client, BUCKET, KEY, framework="torch")
+    if entry.job == RESTORE:
+        return lambda state: dcp.load(state, storage_reader=StorageReader(SOURCE, client=client))
+    return lambda state: dcp.save(state, storage_writer=StorageWriter(SINK, client=client))
+
+
+def _runai(entry: Entry, url: str) -> Callable[[State], Any]:
+    settings = {**entry.settings, "S3_USE_VIRTUAL_ADDRESSING": 0, "MEMORY_LIMIT": -1}
+    settings["OBJ_CONCURRENCY"] = settings["CONCURRENCY"]
+    os.environ.update({f"RUNAI_STREAMER_{name}": str(value) for name, value in settings.items()})
+    from runai_model_streamer import SafetensorsStreamer
+    from runai_model_streamer.s3_utils.s3_utils import S3Credentials
+
+    streamer = SafetensorsStreamer().__enter__()  # Kept, as our client is.
+
+    def load(_: State) -> State:
+        streamer.stream_file(f"s3://{BUCKET}/{KEY}", S3Credentials(endpoint=url))
+        return dict(streamer.get_tensors())
+
+    return load
+
+
+def _connector(entry: Entry, url: str) -> Callable[[State], Any]:
+    from s3torchconnector import S3ClientConfig
+    from s3torchconnector._s3client import S3Client
+    from s3torchconnector.dcp import S3StorageReader, S3StorageWriter
+
+    config = S3ClientConfig(part_size=entry.settings["part_size"], force_path_style=True)
+    client = S3Client(REGION, endpoint=url, s3client_config=config)
+
+    def connected(storage: Any) -> Any:
+        storage.fs._client = client  # Kept, as ours is.
+        return storage
+
+    if entry.job == RESTORE:
+        reader = connected(S3StorageReader(REGION, SOURCE))
+        return lambda state: dcp.load(state, storage_reader=reader)
+    writer = connected(S3StorageWriter(REGION, SINK, thread_count=entry.settings["threads"]))
+    return lambda state: dcp.save(state, storage_writer=writer)
+
+
+def _work(entry: Entry, url: str, model: Path, pipe: Connection) -> None:
+    """In a process of its own, so that the CPU time and the memory are the entry's."""
+    _stay_on_loopback(url)
+    expected = load_file(model)
+    run = {OURS: _ours, RUNAI: _runai, CONNECTOR: _connector}[entry.name](entry, url)
+    state = {} if entry.job == LOAD else {name: tensor.clone() for name, tensor in expected.items()}
+    tensor_bytes = sum(tensor.nbytes for tensor in expected.values())
+    for tensor in expected.values():
+        tensor.sum()  # Their pages are mapped from the file, and must not count as the entry's.
+    baseline = peak_memory() + (tensor_bytes if entry.job == LOAD else 0)
+    while pipe.recv():
+        if entry.job == RESTORE:
+            for tensor in state.values():
+                tensor.zero_()
+        started, cpu_before = time.perf_counter(), time.process_time()
+        returned = run(state)
+        seconds, cpu = time.perf_counter() - started, time.process_time() - cpu_before
+        found = returned if entry.job == LOAD else state
+        if not all(torch.equal(found[name], tensor) for name, tensor in expected.items()):
+            raise AssertionError(f"{entry.name} moved the wrong bytes")
+        del returned, found
+        pipe.send(Figures(seconds, cpu, peak_memory() - baseline))
+
+
+def _measure(entries: list[Entry], url: str, model: Path, repeats: int) -> list[Figures]:
+    """The entries take turns, after one round that is not counted."""
+    context, workers = multiprocessing.get_context("fork"), []
+    try:
+        for entry in entries:
+            ours, theirs = context.Pipe()
+            process = context.Process(target=_work, args=(entry, url, model, theirs))
+            process.start()
+            theirs.close()
+            workers.append((process, ours, []))
+        for _ in range(1 + repeats):
+            for _, pipe, rounds in workers:
+                pipe.send(True)
+                rounds.append(pipe.recv())
+    finally:
+        for process, _, _ in workers:
+            process.kill()
+            process.join()
+    return [Figures(*map(median, zip(*rounds[1:], strict=True))) for _, _, rounds in workers]
+
+
+def _table(figures: list[tuple[Entry, Figures]]) -> str:
+    def best(job: str, name: str) -> Figures:
+        found = [figure for entry, figure in figures if (entry.job, entry.name) == (job, name)]
+        return Figures(*map(min, zip(*found, strict=True)))
+
+    lines = [
+        "| Job | Client | Seconds | CPU seconds | MiB beyond the tensors | Time and CPU to ours |",
+        "| --- | --- | --: | --: | --: | --: |",
+    ]
+    for job, name in dict.fromkeys((entry.job, entry.name) for entry, _ in figures):
+        (seconds, cpu, extra), ours = best(job, name), best(job, OURS)
+        ratios = "" if name == OURS else f"{seconds / ours.seconds:.2f}x, {cpu / ours.cpu:.2f}x"
+        cells = (job, name, f"{seconds:.3f}", f"{cpu:.3f}", f"{extra / MIB:.0f}", ratios)
+        lines.append(f"| {' | '.join(cells)} |")
+    return "\n".join(lines)
+
+
+def _stay_on_loopback(url: str) -> None:
+    for name in list(os.environ):
+        if name.startswith("AWS_") or name.lower().endswith("_proxy"):
+            del os.environ[name]
+    os.environ.update(
+        AWS_ENDPOINT_URL=url,
+        AWS_REGION=REGION,
+        AWS_ACCESS_KEY_ID=DEFAULT_CREDENTIALS.access_key,
+        AWS_SECRET_ACCESS_KEY=DEFAULT_CREDENTIALS.secret_key,
+        AWS_EC2_METADATA_DISABLED="true",
+        AWS_CONFIG_FILE=os.devnull,
+        AWS_SHARED_CREDENTIALS_FILE=os.devnull,
+    )
+
+
+def _store(model: Path, folder: Path) -> None:
+    """PyTorch itself writes the checkpoint. It runs in a child, as its threads forbid a fork."""
+    folder.mkdir()
+    shutil.copyfile(model, folder / KEY)
+    dcp.save(load_file(model), checkpoint_id=folder / "checkpoint")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--model", default="google-bert/bert-base-uncased", help="on Hugging Face")
+    parser.add_argument("--repeats", type=int, default=3)
+    parser.add_argument("--verbose", action="store_true", help="also show each setting's figures")
+    arguments = parser.parse_args()
+    warnings.filterwarnings("ignore", "torch.distributed is disabled|Detected an existing")
+    model, figures = Path(hf_hub_download(arguments.model, KEY)), []
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        nginx(Path(folder)) as server,
+        server_process("--bucket", BUCKET) as (embedded_url, _),
+    ):
+        storing = multiprocessing.get_context("fork").Process(
+            target=_store, args=(model, server.root / BUCKET)
+        )
+        storing.start()
+        storing.join()
+        for job, url in ((LOAD, server.url), (RESTORE, server.url), (SAVE, embedded_url)):
+            entries = [entry for entry in ENTRIES if entry.job == job]
+            measured = _measure(entries, url, model, arguments.repeats)
+            figures += zip(entries, measured, strict=True)
+    if arguments.verbose:
+        print(*figures, sep="\n")
+    print(f"{arguments.model}, {model.stat().st_size / 1e6:.0f} MB, over HTTP on loopback\n")
+    print(_table(figures))
+
+
+if __name__ == "__main__":
+    main()
