@@ -10,6 +10,7 @@ import re
 from collections.abc import Iterable
 from datetime import datetime
 from functools import cache
+from itertools import repeat
 from operator import attrgetter
 from typing import NamedTuple
 from urllib.parse import unquote_plus
@@ -22,16 +23,22 @@ from s3rdma.s3.headers import parse_count
 ROOT = "ListBucketResult"
 
 _PRINTABLE = bytes(range(0x20, 0x7F))
-_FIELDS = {"Key": "[^<]++", "Size": "[0-9]{1,18}+", "ETag": "[^<]++", "LastModified": "[^<&]++"}
+_FIELDS = {
+    "Key": "[^<]++",
+    "Size": "[0-9]{1,18}+",
+    "ETag": "[^<]++",
+    "LastModified": "[^<&]++",
+    "StorageClass": "[^<&]++",
+}
 _OWNER = "Owner>(?:<ID>[^<&]*+</ID>|<DisplayName>[^<&]*+</DisplayName>)*+</Owner"
-_UNUSED = ("StorageClass", "ChecksumAlgorithm", "ChecksumType", "Type")
+_UNUSED = ("ChecksumAlgorithm", "ChecksumType", "Type")
 _OTHERS = f"(?:<(?:{'|'.join(f'{tag}>[^<&]*+</{tag}' for tag in _UNUSED)}|{_OWNER})>)*+"
 _REFERENCES = {"&quot;": '"', "&#34;": '"', "&apos;": "'", "&#39;": "'", "&lt;": "<", "&gt;": ">"}
 _SEPARATOR = "\0"  # A column is decoded in one piece, with this between its values.
 
 
 class Page(NamedTuple):
-    """`document` has all but the objects."""
+    """`entries` are in the order of their keys. `document` may lack the objects."""
 
     document: Element
     entries: list[ListEntry]
@@ -45,8 +52,14 @@ def from_tree(document: Element) -> Page:
         key, size = item.findtext("Key"), parse_count(item.findtext("Size"))
         if not key or size is None:
             raise ValueError("an entry has no key, or no size")
-        etag, modified = item.findtext("ETag") or None, xml.find_time(item, "LastModified")
-        objects.append(ListEntry(key=decode(key), size=size, etag=etag, last_modified=modified))
+        entry = ListEntry(
+            key=decode(key),
+            size=size,
+            etag=item.findtext("ETag") or None,
+            last_modified=xml.find_time(item, "LastModified"),
+            storage_class=item.findtext("StorageClass") or None,
+        )
+        objects.append(entry)
     return _with_prefixes(document, objects)
 
 
@@ -66,9 +79,12 @@ def from_plain_text(body: bytes) -> Page | None:
         return None
     if xml.key_decoder(document) is unquote_plus:
         keys = _unquote(keys)
+    classes = columns.get("StorageClass") or repeat(None)
     objects = [
-        ListEntry(key=key, size=int(size), etag=etag, last_modified=time)
-        for key, size, etag, time in zip(keys, columns["Size"], etags, times, strict=True)
+        ListEntry(key=key, size=int(size), etag=etag, last_modified=time, storage_class=kind)
+        for key, size, etag, time, kind in zip(
+            keys, columns["Size"], etags, times, classes, strict=False
+        )
     ]
     return _with_prefixes(document, objects)
 
@@ -87,7 +103,8 @@ def _columns(objects: bytes) -> dict[str, list[str]]:
     if objects.translate(None, _PRINTABLE) or (b"]" in objects and b"]]>" in objects):
         raise ValueError("not plain text")
     text = objects.decode("ascii")
-    order = tuple(sorted(_FIELDS, key=lambda tag: text.find(f"<{tag}>")))
+    tags = [tag for tag in _FIELDS if tag != "StorageClass" or "<StorageClass>" in text]
+    order = tuple(sorted(tags, key=lambda tag: text.find(f"<{tag}>")))
     pieces, step = _pattern(order).split(text), 1 + len(order)
     if any(pieces[::step]):
         raise ValueError("something lies between the matches")

@@ -3,6 +3,8 @@
 import logging
 import time
 from collections.abc import Collection, Sequence
+from itertools import groupby
+from operator import attrgetter
 
 from s3rdma.errors import S3RdmaError
 from s3rdma.http.base import SocketAddress
@@ -76,18 +78,14 @@ class Balancer:
 
     def __init__(self, nodes: Sequence[Node]) -> None:
         self._nodes = nodes
-        self._dual_stack = [
-            group
-            for endpoint in {node.endpoint for node in nodes}
-            for group in [[node for node in nodes if node.endpoint == endpoint]]
-            if len({node.is_ipv6 for node in group}) > 1
-        ]
+        groups = [list(group) for _, group in groupby(nodes, attrgetter("endpoint"))]
+        self._dual_stack = [group for group in groups if len({n.is_ipv6 for n in group}) > 1]
         self._turn = -1
 
     def choose(self, tried: Collection[Node] = (), slack: int = 0) -> Node:
         """A node that is not in `tried`, if there is one.
 
-        A node is passed over if it has `slack` more requests in flight than the least busy.
+        A node is passed over if its requests in flight exceed the fewest by more than `slack`.
         """
         untried = [node for node in self._nodes if node not in tried] or self._nodes
         spare = self._spare()

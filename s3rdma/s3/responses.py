@@ -130,6 +130,9 @@ def _refusal(request: Request, reply: Reply, body: bytes, hint: str = "") -> err
 
     status = _LATE_STATUSES.get(code or "", 200) if reply.status == 200 else reply.status
     kind = _BY_CODE.get(code) or error_class(status)
+    if code == "InvalidWriteOffset" and request.in_doubt:
+        kind = errors.OutcomeUnknownError
+        message = "a reply was lost, and then the offset was wrong, perhaps from this very append"
     if kind is errors.PreconditionError and request.method != "GET":
         if request.in_doubt:
             kind = errors.OutcomeUnknownError

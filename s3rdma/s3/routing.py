@@ -88,6 +88,12 @@ class Router:
         route = node.endpoint.route(bucket, self.region_of(bucket), accelerated=accelerated)
         return _through(route, node.address)
 
+    def route_for_others(self, bucket: str) -> Route:
+        """For a URL to give out: on the first endpoint that is not known to be down."""
+        nodes = self.nodes
+        down = {n.endpoint for n in nodes} - {n.endpoint for n in nodes if n.is_up}
+        return min(self._endpoints, key=down.__contains__).route(bucket, self.region_of(bucket))
+
     def region_of(self, bucket: str | None) -> str:
         return self._regions.get(bucket, self._region)
 

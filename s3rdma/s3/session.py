@@ -2,7 +2,6 @@
 
 import asyncio
 import logging
-import re
 import time
 from collections.abc import Awaitable, Callable, Mapping, Sequence
 from dataclasses import dataclass
@@ -16,11 +15,11 @@ from s3rdma.config.options import Options
 from s3rdma.errors import ClosedError, InvalidArgumentError, S3RdmaError
 from s3rdma.http.base import Reply, Timeouts
 from s3rdma.http.transport import DirectTransport
-from s3rdma.s3 import responses, retry
+from s3rdma.s3 import refusals, responses, retry
 from s3rdma.s3.credentials import CredentialCache
 from s3rdma.s3.endpoint import Route
 from s3rdma.s3.environment import REGION_NAME, Environment
-from s3rdma.s3.headers import bare_etag, parse_count, parse_http_date
+from s3rdma.s3.headers import bare_etag, parse_count
 from s3rdma.s3.nodes import Node
 from s3rdma.s3.request import Request
 from s3rdma.s3.routing import Router, Routes
@@ -29,15 +28,7 @@ from s3rdma_signing import Credentials, Signer, encode_path, encode_query
 T = TypeVar("T")
 logger = logging.getLogger("s3rdma")
 
-_NOTICEABLE_SKEW_SECONDS = 60
-_MAX_SKEW_SECONDS = 100 * 365 * 86400  # A host with no clock battery starts in 1970.
-_CEPH_REQUEST_ID = re.compile(r"tx[0-9a-f]{21}-[0-9a-f]{10}")
 _NEVER_ACCELERATED = frozenset({"CreateBucket", "DeleteBucket"})
-_WRONG_REGION_CODES = frozenset(
-    {"AuthorizationHeaderMalformed", "IllegalLocationConstraintException", "PermanentRedirect"}
-)
-_EXPIRED_CODES = frozenset({"ExpiredToken", "TokenRefreshRequired"})
-_UNKNOWN_KEY_CODES = frozenset({"InvalidAccessKeyId", "InvalidToken", "SignatureDoesNotMatch"})
 
 
 @dataclass(slots=True)
@@ -100,12 +91,16 @@ class Session:
             if is_known_up or node in tried or not isinstance(self._backend, DirectTransport):
                 return node
             try:
-                await self._backend.open_connection(route.origin, self._timeouts)
+                await self._backend.open_connection(route.origin, self._timeouts_for(routes, tried))
             except httpx.TransportError as failure:
                 node.failed(responses.translate(Request("Connect", "GET"), route.origin, failure))
                 tried.append(node)
             else:
                 return node
+
+    def forget_region(self, bucket: str) -> None:
+        """A bucket that is made anew need not be where its namesake was."""
+        self._router.move(bucket, self.region)
 
     def credit(self, node: Node, nbytes: int) -> None:
         """Count bytes that went out of band toward the node's share."""
@@ -166,10 +161,7 @@ class Session:
         headers: Mapping[str, str],
         expires_in: int,
     ) -> str:
-        down = [node.endpoint for node in self._router.nodes if not node.is_up]
-        up = [node.endpoint for node in self._router.nodes if node.is_up]
-        endpoint = up[0] if up and self.endpoint in down else self.endpoint
-        route = endpoint.route(bucket, self._router.region_of(bucket))
+        route = self._router.route_for_others(bucket)
         path = f"{route.path}/{encode_path(key)}"
         if self._credentials is None:
             signed_query = encode_query(query)
@@ -198,9 +190,11 @@ class Session:
             credentials = None if cache is None else cache.peek() or await cache.get()
             node, route = self._choose(request, routes, tried)
             node.in_flight += 1
+            node.requests += 1
             offset, unquoted = self._clock_offset, self._unquotes_etags
             try:
-                reply = await self._send(request, node, route, credentials)
+                timeouts = self._timeouts if routes.only else self._timeouts_for(routes, tried)
+                reply = await self._send(request, route, credentials, timeouts)
                 try:
                     if reply.status < 500:
                         self._retries.note_answer()
@@ -243,8 +237,15 @@ class Session:
             route = self._router.route_on(node, request.bucket, accelerated=False)
         return node, route
 
+    def _timeouts_for(self, routes: Routes, tried: list[Node]) -> Timeouts:
+        """A node that swallows packets must not hold up a request that others could serve."""
+        connect = self._timeouts.connect
+        if connect is None or len(tried) + 1 >= len(routes.by_node):
+            return self._timeouts
+        return self._timeouts._replace(connect=connect / 3)
+
     def _send(
-        self, request: Request, node: Node, route: Route, credentials: Credentials | None
+        self, request: Request, route: Route, credentials: Credentials | None, timeouts: Timeouts
     ) -> Awaitable[Reply]:
         method, key = request.method, request.key
         path = (route.path or "/") if key is None else f"{route.path}/{encode_path(key)}"
@@ -260,12 +261,9 @@ class Session:
         if method in ("PUT", "POST"):
             headers["content-length"] = str(len(request.body))
         self._totals.count_request()
-        node.requests += 1
         request.sent = True
         target = f"{path}?{query}" if query else path
-        return self._backend.send(
-            route.origin, method, target, headers, request.body, self._timeouts
-        )
+        return self._backend.send(route.origin, method, target, headers, request.body, timeouts)
 
     def _signer(self, credentials: Credentials, route: Route) -> Signer:
         signer = self._signers.get(route.region)
@@ -285,7 +283,7 @@ class Session:
             node.failed(error)
         else:
             node.succeeded()
-            if not _may_lag(request, error):
+            if not refusals.may_lag(request, error):
                 return False
         tried.append(node)
         others = [other for other in failure.routes.by_node if other not in tried]
@@ -306,28 +304,22 @@ class Session:
     async def _correct(self, request: Request, failure: _Failure, done: set[str]) -> str | None:
         """Learn from a refusal how to sign. Returns what was put right, if anything was."""
         error = failure.error
-        is_mute = error.status in (301, 400, 403) and error.code is None  # A HEAD's has no body.
         if error.status in (301, 302, 307, 400):
             region = error.headers.get("x-amz-bucket-region")
-            if region is None and "region" not in done and _may_be_elsewhere(request, error):
+            if not region and "region" not in done and refusals.may_be_elsewhere(request, error):
                 region = await self._ask_region(request)
             if region and region != failure.region and REGION_NAME.fullmatch(region):
                 self._router.move(request.bucket, region)
                 return "region"
-        if error.code == "RequestTimeTooSkewed" or (is_mute and error.status == 403):
-            date = parse_http_date(error.headers.get("date"))
-            offset = date.timestamp() - time.time() if date else failure.clock_offset
-            believable = abs(offset) < _MAX_SKEW_SECONDS
-            if believable and abs(offset - failure.clock_offset) > _NOTICEABLE_SKEW_SECONDS:
-                self._clock_offset = offset
-                return "clock"
-        if self._credentials is not None and "credentials" not in done:
-            has_expired = error.code in _EXPIRED_CODES
-            if has_expired or is_mute or error.code in _UNKNOWN_KEY_CODES:
-                fresh = await self._credentials.renew(failure.credentials)
-                if has_expired or fresh != failure.credentials:
-                    return "credentials"
-        if not failure.unquoted_etag and _may_want_bare_etag(request, error):
+        if (offset := refusals.clock_offset(error, failure.clock_offset)) is not None:
+            self._clock_offset = offset
+            return "clock"
+        cache = self._credentials
+        if cache and "credentials" not in done and refusals.may_blame_credentials(error):
+            fresh = await cache.renew(failure.credentials)
+            if fresh != failure.credentials or refusals.has_expired(error):
+                return "credentials"
+        if not failure.unquoted_etag and refusals.may_want_bare_etag(request, error):
             self._unquotes_etags = True
             return "ETag"
         return None
@@ -346,28 +338,3 @@ def _object_bytes(request: Request, reply: Reply) -> int:
     if request.operation == "GetObject":
         return parse_count(reply.headers.get("content-length")) or 0
     return len(request.body) if request.operation in ("PutObject", "UploadPart") else 0
-
-
-def _may_lag(request: Request, error: S3RdmaError) -> bool:
-    """Whether a node lacks what another has shown: an open upload, or the version being read."""
-    if error.code == "NoSuchUpload":
-        return True
-    is_pinned_read = request.method == "GET" and "if-match" in request.headers
-    return is_pinned_read and error.status in (404, 412)
-
-
-def _may_be_elsewhere(request: Request, error: S3RdmaError) -> bool:
-    """Whether a refusal that names no region may be for the wrong one."""
-    if request.bucket is None or request.operation in ("CreateBucket", "HeadBucket"):
-        return False
-    return request.method == "HEAD" or error.code in _WRONG_REGION_CODES
-
-
-def _may_want_bare_etag(request: Request, error: S3RdmaError) -> bool:
-    """Ceph 16 fails a PUT whose If-Match is in quotes, even when it matches."""
-    return (
-        error.status == 412
-        and request.method == "PUT"
-        and request.headers.get("if-match", "").count('"') == 2
-        and _CEPH_REQUEST_ID.match(error.request_id or "") is not None
-    )

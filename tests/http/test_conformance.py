@@ -94,6 +94,16 @@ async def test_repeated_headers_are_joined(http):
         assert (await http.get(server.url)).headers["x-a"] == "1, 2"
 
 
+@pytest.mark.parametrize("byte_by_byte", [False, True])
+async def test_a_folded_header_is_unfolded(http, byte_by_byte):
+    reply = OK.replace(b"\r\n", b"\r\nX-A: 1\r\nX-B: one\r\n  two\r\n\tthree\r\n", 1)
+    pieces = [bytes([byte]) for byte in reply] if byte_by_byte else [reply]
+    async with scripted(replying(*pieces)) as server:
+        response = await http.get(server.url)
+    assert response.headers["x-b"].split() == ["one", "two", "three"]
+    assert (response.headers["x-a"], response.content) == ("1", b"ok")
+
+
 async def test_a_streamed_request_is_chunked(http):
     received = []
 

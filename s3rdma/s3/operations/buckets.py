@@ -18,6 +18,7 @@ _BUCKETS = Listing(
 
 
 async def create_bucket(session: Session, bucket: str, headers: dict[str, str]) -> None:
+    session.forget_region(bucket)
     request = Request("CreateBucket", "PUT", bucket, headers=headers)
     if session.region not in ("us-east-1", "auto"):
         location = xml.element("LocationConstraint", session.region)
