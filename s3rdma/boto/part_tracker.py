@@ -12,6 +12,7 @@ from s3rdma.boto.driver import BotoDriver
 from s3rdma.errors import IntegrityError, S3RdmaError
 from s3rdma.models import MultipartUpload
 from s3rdma.negotiation import procedures
+from s3rdma.negotiation.uploads import warn_if_racy
 from s3rdma.s3.headers import same_etag
 
 # An upload may be given up, or be ended by another client. One that is forgotten is completed
@@ -78,6 +79,7 @@ class PartTracker:
 
     async def complete(self, driver: BotoDriver) -> Result:
         call = driver.origin
+        warn_if_racy(driver.policy.support, call.headers)
         upload = self._open.get(_name(call), _Upload())
         named = call.arguments.get("MultipartUpload", {}).get("Parts", [])
         ours = {

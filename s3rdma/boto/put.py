@@ -15,6 +15,7 @@ from s3rdma.errors import OutcomeUnknownError, S3RdmaError, TransportError
 from s3rdma.models import Fallback
 from s3rdma.negotiation import procedures
 from s3rdma.negotiation.policy import Job
+from s3rdma.negotiation.uploads import warn_if_racy
 from s3rdma.negotiation.verdicts import Action, Operation
 from s3rdma.rdma.provider import Access, RegistrationError
 from s3rdma.s3.responses import error_class
@@ -52,6 +53,7 @@ class Put:
         if self._job.operation is Operation.PART and self._state.provider and _succeeded(result):
             proposed = self._proposal.attempt.request is not None
             self._tracker.note_part(self._call, result[1], self._job.size, proposed=proposed)
+        warn_if_racy(self._state.policy.support, self._call.headers)
         return result
 
     def _obstacle(self, remedy: str | None) -> RegistrationError | None:

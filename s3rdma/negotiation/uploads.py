@@ -72,7 +72,7 @@ async def abandon(driver: Driver, upload: MultipartUpload, headers: Mapping[str,
 
 
 def warn_if_racy(support: SupportCache, headers: Mapping[str, str]) -> None:
-    """After a write, and once for a server."""
+    """Once for a server, as soon as a reply has shown what it is."""
     if support.is_noobaa and not support.warned_of_conditions and condition_headers(headers):
         support.warned_of_conditions = True
         logger.warning(

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from s3rdma._util import checksums
 from s3rdma._util.concurrency import for_each
 from s3rdma.config.options import MAX_PART_SIZE
-from s3rdma.errors import InvalidArgumentError, PreconditionError, ResponseError
+from s3rdma.errors import IntegrityError, InvalidArgumentError, PreconditionError, ResponseError
 from s3rdma.models import ObjectInfo, TransferResult
 from s3rdma.negotiation.uploads import warn_if_racy
 from s3rdma.s3.headers import (
@@ -25,7 +25,7 @@ from s3rdma.s3.headers import (
     pinning_headers,
     same_etag,
 )
-from s3rdma.s3.operations import attributes, objects
+from s3rdma.s3.operations import attributes, multipart, objects
 from s3rdma.s3.operations.attributes import TAGGING
 from s3rdma.s3.request import Request
 from s3rdma.transfer.context import TransferContext
@@ -150,7 +150,24 @@ class _Copy:
             headers |= await attributes.tag_headers(
                 context.session, self._source[0], info, self._access, self._version_id
             )
-        step, algorithm = part_size_for(info.size, COPY_PART_SIZE), await self._algorithm()
+        found = await self._checksum_headers(info)
+        algorithm = next((name for name, key in checksums.HEADERS.items() if key in found), None)
+        try:
+            return await self._copy_parts(info, headers, algorithm, found)
+        except ResponseError as error:
+            # CopyObject would keep the checksum, but not every server can sum a copied part.
+            if algorithm is None or error.status not in (400, 501):
+                raise
+        return await self._copy_parts(info, headers, None, found)
+
+    async def _copy_parts(
+        self,
+        info: ObjectInfo,
+        headers: Mapping[str, str],
+        algorithm: str | None,
+        source_headers: Mapping[str, str],
+    ) -> TransferResult:
+        context, step = self._context, part_size_for(info.size, COPY_PART_SIZE)
 
         async def copy_part(start: int) -> None:
             span = start, min(start + step, info.size)
@@ -161,15 +178,26 @@ class _Copy:
         async with uploader:
             starts = range(0, info.size, step)
             await for_each(starts, copy_part, at_once=context.options.max_concurrency)
+            self._check_parts(uploader, source_headers)
             stored = await uploader.complete()
         return CopyResult(size=stored.size, etag=stored.etag, version_id=stored.version_id)
 
-    async def _algorithm(self) -> str | None:
-        """That of the source's checksum, which CopyObject would keep."""
+    async def _checksum_headers(self, info: ObjectInfo) -> Mapping[str, str]:
+        asking = {"x-amz-checksum-mode": "ENABLED", **pinning_headers(info.etag, self._version_id)}
         with suppress(ResponseError):  # Some servers refuse the question.
-            found = (await self.look({"x-amz-checksum-mode": "ENABLED"})).headers
-            return next((name for name, key in checksums.HEADERS.items() if key in found), None)
-        return None
+            return (await self.look(asking)).headers
+        return {}
+
+    def _check_parts(self, uploader: MultipartUploader, source_headers: Mapping[str, str]) -> None:
+        """A source that has decayed must not get a new checksum, under which it would pass."""
+        upload, claim = uploader.upload, checksums.claimed_checksum(source_headers)
+        parts = [part for _, part in sorted(uploader.parts.items())]
+        is_whole = upload.checksum_type == checksums.FULL_OBJECT
+        actual = multipart.whole_checksum(upload, parts) if is_whole else None
+        if claim and actual and claim != (upload.checksum, actual):
+            request = Request("CopyObject", "PUT", *self._source)
+            message = "the source does not match its checksum, so it was not copied"
+            raise request.error(IntegrityError, message)
 
 
 def _about_source(headers: Mapping[str, str]) -> dict[str, str]:

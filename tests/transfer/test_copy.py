@@ -2,11 +2,11 @@
 
 import pytest
 
-from s3rdma import InvalidArgumentError, PermissionDeniedError, PreconditionError
+from s3rdma import IntegrityError, InvalidArgumentError, PermissionDeniedError, PreconditionError
 from s3rdma._util.checksums import METADATA_HEADER, checksum_of
 from s3rdma.s3.operations import attributes, objects
 from s3rdma.transfer import copy
-from tests.faults.injector import COPY, CREATE, HEAD, refuse
+from tests.faults.injector import COPY, CREATE, HEAD, refuse, rewrite
 from tests.faults.rig import context_of, direct_only
 
 pytestmark = direct_only
@@ -49,6 +49,7 @@ OLD_TAGS = "team=a%20b"
         ({}, ("a/b", "no-cache", {"m": "1"}, OLD_TAGS)),
         ({"content_type": "c/d"}, ("c/d", "no-cache", {"m": "1"}, OLD_TAGS)),
         ({"metadata": {"n": "2"}}, ("a/b", "no-cache", {"n": "2"}, OLD_TAGS)),
+        ({"metadata": {}}, ("a/b", "no-cache", {}, OLD_TAGS)),
         ({"headers": {"x-amz-tagging": "new=1"}}, ("a/b", "no-cache", {"m": "1"}, "new=1")),
         (
             {"headers": {"x-amz-tagging-directive": "REPLACE"}},
@@ -156,3 +157,21 @@ async def test_a_rewrite_keeps_the_attributes(rig):
     rig.faults.add(refuse(403, "AccessDenied"), where=lambda call: "tagging" in call.query)
     with pytest.raises(PermissionDeniedError):
         await attributes.rewrite_headers(session, "bucket", info, {})
+
+
+@pytest.mark.parametrize("client", ["parts"], indirect=True)
+async def test_a_decayed_source_gets_no_new_checksum(rig, client):
+    rig.faults.add(rewrite(reply={"x-amz-checksum-crc32c": "AAAAAA=="}), HEAD, times=2)
+    with pytest.raises(IntegrityError, match="source does not match"):
+        await copied(client)
+    assert await rig.stored() is None
+
+
+@pytest.mark.parametrize("client", ["parts"], indirect=True)
+async def test_a_server_that_cannot_sum_a_copied_part(rig, client):
+    rig.faults.add(refuse(400, "InvalidArgument"), "UploadPartCopy")
+    await copied(client)
+    asked = [
+        c.headers.get("x-amz-checksum-algorithm") for c in rig.faults.calls if c.operation == CREATE
+    ]
+    assert (asked, await rig.stored()) == (["CRC32C", None], DATA)

@@ -84,10 +84,14 @@ class Upload:
         if size:
             await check_not_a_folder(context, self._bucket, self._key, headers)
         self._counters.moved(size, by_rdma=written.by_rdma, reason=written.reason)
-        etag, version_id = written.headers.get("etag"), written.headers.get("x-amz-version-id")
         warn_if_racy(context.policy.support, headers)
-        result = self._counters.result(etag, version_id)
-        return replace(result, verified=True) if written.verified else result
+        return TransferResult(
+            size=size,
+            etag=written.headers.get("etag"),
+            version_id=written.headers.get("x-amz-version-id"),
+            verified=written.verified,
+            **self._counters.paths(),
+        )
 
     async def put_sized(self, source: SizedSource) -> TransferResult:
         await self._add_checksum_of(source)

@@ -11,7 +11,7 @@ import os
 from collections.abc import Mapping
 from dataclasses import replace
 
-from s3rdma._util.concurrency import for_each, in_thread, run_shielded
+from s3rdma._util.concurrency import for_each, in_thread
 from s3rdma._util.counters import Counters
 from s3rdma.errors import IntegrityError, NotFoundError, PreconditionError, ResponseError
 from s3rdma.models import ListedPart, MultipartUpload, TransferResult, UploadedPart
@@ -66,8 +66,7 @@ class ResumableUpload:
         status = await in_thread(os.stat, self._source.file.path)
         file = status.st_ino, status.st_size, status.st_mtime_ns
         subject = digest(file, created_with, self._context.options.checksum)
-        # Shielded, since an upload whose id is not written down could never be found again.
-        uploader = await self._take_up(subject) or await run_shielded(self._begin(subject))
+        uploader = await self._take_up(subject) or await self._begin(subject)
         numbers = range(1, -(-self._source.size // self._part_size) + 1)
 
         async def send(number: int) -> None:
@@ -91,7 +90,7 @@ class ResumableUpload:
         uploader = await MultipartUploader.begin(
             context, *target, self._headers, context.options.checksum, self._counters
         )
-        async with uploader:
+        async with uploader:  # Aborted if its id cannot be written down, since none could find it.
             upload = uploader.upload
             fields = upload.upload_id, upload.checksum, upload.checksum_type
             await in_thread(self._journal.begin, Beginning(subject, *fields, self._part_size))
