@@ -3,14 +3,17 @@
 import os
 from typing import Self
 
+from fsspec import AbstractFileSystem
+
 from s3rdma._util.buffers import BytesLike
 from s3rdma._util.validation import check_integer
 from s3rdma.errors import ClosedError
 from s3rdma.files.writer import FileWriter
 from s3rdma.fsspec import remote
-from s3rdma.fsspec.base import Base
-from s3rdma.fsspec.unfinished import AbortGuard
-from s3rdma.sync.client import SyncClient, portal_of
+from s3rdma.fsspec.errors import as_s3fs_raises
+from s3rdma.fsspec.store import Store, changing
+from s3rdma.fsspec.unfinished import AbortGuard, is_failure
+from s3rdma.sync.client import portal_of
 
 
 class AsyncReadFile:
@@ -18,7 +21,7 @@ class AsyncReadFile:
 
     mode = "rb"
 
-    def __init__(self, fs: Base, source: remote.PinnedObject) -> None:
+    def __init__(self, fs: AbstractFileSystem, source: remote.PinnedObject) -> None:
         self.fs, self.details = fs, source.info
         self.path: str = source.info["name"]
         self.size: int = source.info["size"]
@@ -45,7 +48,7 @@ class AsyncReadFile:
             raise ClosedError(f"the file {self.path} is closed")
         start = self.loc
         stop = self.size if length is None or length < 0 else start + length
-        data = await portal_of(self._source.client).call(lambda: self._source.read(start, stop))
+        data = await self._source.store.call(lambda: self._source.read(start, stop))
         self.loc = start + len(data)
         return data
 
@@ -56,17 +59,17 @@ class AsyncReadFile:
 class AsyncWriteFile:
     """`close` stores the object. An exception in its `async with` block stores nothing."""
 
-    def __init__(self, fs: Base, client: SyncClient, path: str, writer: FileWriter) -> None:
+    def __init__(self, fs: AbstractFileSystem, store: Store, path: str, writer: FileWriter) -> None:
         self.fs, self.path, self.mode = fs, path, writer.mode
-        self._portal = portal_of(client)
+        self._portal = portal_of(store.sync)
         self._writer = writer
-        self._guard = AbortGuard(self, client, writer)
+        self._guard = AbortGuard(self, store.sync, writer)
 
     async def __aenter__(self) -> Self:
         return self
 
-    async def __aexit__(self, kind: object, error: object, traceback: object) -> None:
-        await (self.close() if error is None else self.discard())
+    async def __aexit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
+        await (self.discard() if is_failure(error) else self.close())
 
     @property
     def closed(self) -> bool:
@@ -76,15 +79,18 @@ class AsyncWriteFile:
         return self._writer.tell()
 
     async def write(self, data: BytesLike) -> int:
-        return await self._portal.call(lambda: self._writer.write(data))
+        with as_s3fs_raises():
+            return await self._portal.call(lambda: self._writer.write(data))
 
     async def flush(self) -> None:
         """Wait for the parts that are on their way. Nothing shows before `close`."""
-        await self._portal.call(self._writer.flush)
+        with as_s3fs_raises():
+            await self._portal.call(self._writer.flush)
 
     async def close(self) -> None:
         try:
-            await self._portal.call(self._writer.aclose)
+            with changing([self.path]), as_s3fs_raises():
+                await self._portal.call(self._writer.aclose)
         finally:
             await self.discard()
 

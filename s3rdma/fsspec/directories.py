@@ -1,197 +1,190 @@
-"""Listing, making and removing."""
+"""Looking at paths and listing them. Only these verbs go by the listings cache."""
 
-from collections import defaultdict
-from collections.abc import Iterable
 from contextlib import suppress
-from glob import has_magic
 from typing import Any
 
-from s3rdma.errors import AlreadyExistsError, InvalidArgumentError, PermissionDeniedError
-from s3rdma.fsspec.base import Base, on_client_loop
-from s3rdma.fsspec.info import Info, describe
-from s3rdma.fsspec.layout import Paths, as_list, as_paths, check_depth
-from s3rdma.fsspec.patterns import find_matches, is_also_a_name
-from s3rdma.trees.entries import Entry, by_name, missing, split
-from s3rdma.trees.remote import RemoteTree
+from fsspec.utils import tokenize
+
+from s3rdma.errors import InvalidArgumentError, NotFoundError
+from s3rdma.fsspec import versions as versioning
+from s3rdma.fsspec.errors import NotAFileError
+from s3rdma.fsspec.info import Info, describe, is_file
+from s3rdma.fsspec.paths import check_depth, parent, strip
+from s3rdma.fsspec.store import Store
+from s3rdma.s3.headers import bare_etag
+from s3rdma.trees.entries import Entry, missing
 
 
-class Directories(Base):
-    @on_client_loop
-    async def _info(self, path: str, version_id: str | None = None, **kwargs: Any) -> Info:
-        tree = RemoteTree(self._client, self._read_headers(kwargs))
-        return describe(await tree.entry(self._strip_protocol(path), version_id))
+async def info(
+    store: Store, path: str, version_id: str | None = None, refresh: bool = False, **kwargs: Any
+) -> Info:
+    """A file's or a directory's description. Where both have the name, a final slash picks the
+    directory. It costs a HEAD, and a listing if there is no such file."""
+    path, version_id = store.split_version(path, version_id)
+    name = path.rstrip("/")
+    if refresh:
+        store.listings.forget([name])
+    elif version_id is None and (known := store.listings.named(name)) is not None:
+        if not known:
+            raise missing(name)
+        return (max if name == path else min)(known, key=is_file)
+    elif version_id is None and store.listings.children(name) and path != name:
+        return describe(Entry.directory(name))
+    return describe(await store.tree(kwargs).entry(path, version_id))
 
-    # fsspec's own `isfile` and `isdir` take any error, such as a refusal, for a no.
-    @on_client_loop
-    async def _isfile(self, path: str) -> bool:
-        return await self._tree.file(self._strip_protocol(path)) is not None
 
-    @on_client_loop
-    async def _isdir(self, path: str) -> bool:
-        return await self._tree.is_directory(self._strip_protocol(path))
+async def file_info(store: Store, path: str, **kwargs: Any) -> Info:
+    found = await info(store, path, **kwargs)
+    if not is_file(found):
+        raise NotAFileError(f"{path!r} is a directory; a file's path is needed")
+    return found
 
-    @on_client_loop
-    async def _ls(self, path: str, detail: bool = False, **kwargs: Any) -> list[Any]:
-        path = self._strip_protocol(path)
-        found = await self._tree.scan(path, 1)
-        if path and not found:
-            entries = await self._file_alone(path)
-            if not entries:
-                raise missing(path)
+
+# fsspec's own `isfile` and `isdir` take any error, such as a refusal, for a no.
+async def isfile(store: Store, path: str) -> bool:
+    path, version_id = store.split_version(path)
+    if path.endswith("/"):
+        return False
+    if version_id is None and (known := store.listings.named(path)) is not None:
+        return any(map(is_file, known))
+    try:
+        return await store.tree().file(path, version_id) is not None
+    except PermissionError:
+        if not await store.tree().is_directory(path):
+            raise
+        return False
+
+
+async def isdir(store: Store, path: str) -> bool:
+    name = strip(path)
+    if (known := store.listings.named(name)) is not None:
+        return not all(map(is_file, known))
+    return store.listings.children(name) is not None or await store.tree().is_directory(name)
+
+
+async def checksum(store: Store, path: str, refresh: bool = False) -> int:
+    """A file's ETag as a number. It is the same for the same bytes, if they were sent in the same
+    parts and the server does not encrypt them with KMS or a customer's key."""
+    found = await info(store, path, refresh=refresh)
+    etag = bare_etag(found.get("ETag") or "")
+    with suppress(ValueError):
+        return int(etag.partition("-")[0], 16)
+    return int(tokenize(etag or found), 16)
+
+
+async def ls(
+    store: Store,
+    path: str,
+    detail: bool = False,
+    refresh: bool = False,
+    versions: bool = False,
+    **kwargs: Any,
+) -> list[Any]:
+    """The names in a directory, or with `detail` their descriptions.
+
+    `refresh` passes by the listings cache. `versions` lists every version of each file, as
+    `path?versionId=...`, and needs `version_aware=True`.
+    """
+    name = strip(path)
+    if versions:
+        found = await versioning.describe_all(store, name, 1)
+    elif (children := await _children(store, name, refresh)) is not None:
+        found = children
+    elif not (found := await _file_alone(store, name)):
+        raise missing(name)
+    return found if detail else [info["name"] for info in found]
+
+
+async def find(
+    store: Store,
+    path: str,
+    maxdepth: int | None = None,
+    withdirs: bool | None = False,
+    detail: bool = False,
+    prefix: str | None = "",
+    refresh: bool = False,
+    versions: bool = False,
+    **kwargs: Any,
+) -> list[str] | dict[str, Info]:
+    """The files under `path`; with `prefix`, under those of its children whose names start so.
+
+    It is one listing, or with `maxdepth` one for each directory. See `ls` for the other options.
+    """
+    check_depth(maxdepth)
+    name, prefix = strip(path), prefix or ""
+    if versions and prefix:
+        raise InvalidArgumentError("find takes versions or prefix, not both")
+    if versions:
+        found = await versioning.describe_all(store, name, maxdepth)
+    elif maxdepth == 1 and not refresh and (known := store.listings.children(name)) is not None:
+        start = f"{name}/{prefix}" if name else prefix
+        found = [info for info in known if info["name"].startswith(start)]
+        if found or not prefix:
+            found.append(describe(Entry.directory(name)))
+    else:
+        found = await _scan(store, name, maxdepth, prefix)
+    if not (found or prefix):
+        found = await _file_alone(store, name)
+    # Where a file and a directory share a name, the file has it.
+    ordered = sorted(found, key=lambda info: (info["name"], is_file(info)))
+    named = {i["name"]: i for i in ordered if i["name"] and (withdirs or is_file(i))}
+    return named if detail else list(named)
+
+
+async def du(
+    store: Store, path: str, total: bool = True, maxdepth: int | None = None, **kwargs: Any
+) -> int | dict[str, int]:
+    found: Any = await find(store, path, maxdepth, detail=True, **kwargs)
+    sizes = {name: info["size"] for name, info in found.items()}
+    return sum(sizes.values()) if total else sizes
+
+
+async def _children(store: Store, name: str, refresh: bool) -> list[Info] | None:
+    """None if it is no directory."""
+    if not refresh and (known := store.listings.children(name)) is not None:
+        return known
+    found = await _scan(store, name, 1)
+    return [info for info in found if info["name"] != name] if found or not name else None
+
+
+async def _scan(store: Store, name: str, depth: int | None, stem: str = "") -> list[Info]:
+    """The directory and what is under it, in order and each once."""
+    listings, changes = store.listings, store.listings.changes
+    entries = await store.tree().scan(name, depth, stem)
+    # A directory comes both as a parent and as its marker, which is the later and tells more.
+    unique = {(entry.name, entry.is_file): entry for entry in entries}
+    found = [describe(unique[key]) for key in sorted(unique)]
+    if store.version_aware and name and found:
+        await versioning.add_version_ids(store, name, depth, stem, found)
+    if listings.enabled and not stem:
+        if found:
+            listings.keep(_by_directory(found, name, depth), changes)
         else:
-            entries = sorted((i for i in found if i.name != path), key=lambda i: i.name)
-        return [describe(entry) if detail else entry.name for entry in entries]
-
-    @on_client_loop
-    async def _find(
-        self,
-        path: str,
-        maxdepth: int | None = None,
-        withdirs: bool = False,
-        detail: bool = False,
-        prefix: str = "",
-        **kwargs: Any,
-    ) -> list[str] | dict[str, Info]:
-        check_depth(maxdepth)
-        path = self._strip_protocol(path)
-        found = await self._tree.scan(path, maxdepth, prefix)
-        if not (found or prefix):
-            found = await self._file_alone(path)
-        entries = by_name([entry for entry in found if withdirs or entry.is_file])
-        return {n: describe(e) for n, e in entries.items()} if detail else list(entries)
-
-    async def _du(
-        self, path: str, total: bool = True, maxdepth: int | None = None, **kwargs: Any
-    ) -> int | dict[str, int]:
-        found: Any = await self._find(path, maxdepth, detail=True, **kwargs)
-        sizes = {name: info["size"] for name, info in found.items()}
-        return sum(sizes.values()) if total else sizes
-
-    @on_client_loop
-    async def _mkdir(self, path: str, create_parents: bool = True, **kwargs: Any) -> None:
-        """Only a bucket is ever made. A directory exists once there is a file in it."""
-        bucket, key = split(self._strip_protocol(path))
-        exists = True
-        with suppress(PermissionDeniedError):  # It may be writable though it cannot be listed.
-            exists = await self._tree.is_directory(bucket)
-        if exists and not key:
-            raise AlreadyExistsError("the bucket exists", bucket=bucket)
-        if not exists:
-            if key and not create_parents:
-                raise missing(bucket)
-            await self._client.create_bucket(bucket)
-
-    async def _makedirs(self, path: str, exist_ok: bool = False) -> None:
-        with suppress(*([FileExistsError] if exist_ok else [])):
-            await self._mkdir(path)
-
-    @on_client_loop
-    async def _rmdir(self, path: str) -> None:
-        path = self._strip_protocol(path)
-        bucket, key = split(path)
-        found = await self._tree.scan(path, 1) if bucket else []
-        if not found:
-            raise missing(path)
-        if any(entry.name != path for entry in found):
-            raise OSError(f"{path} is not empty; use rm with recursive=True")
-        await (self._delete([f"{path}/"], {}) if key else self._client.delete_bucket(bucket))
-
-    @on_client_loop
-    async def _rm_file(self, path: str, version_id: str | None = None, **kwargs: Any) -> None:
-        """With a final slash, it is a directory's marker."""
-        check_removable(path, self._strip_protocol(path))
-        bucket, _ = self._locate(self._strip_protocol(path))
-        key, headers = split(self._with_slash(path))[1], self._read_headers(kwargs)
-        await self._client.delete(bucket, key, version_id=version_id, headers=headers)
-
-    @on_client_loop
-    async def _rm(
-        self,
-        path: Paths,
-        recursive: bool = False,
-        maxdepth: int | None = None,
-        version_id: str | None = None,
-        **kwargs: Any,
-    ) -> None:
-        paths = as_list(as_paths(path))
-        if version_id is not None:
-            if recursive or len(paths) != 1:
-                raise InvalidArgumentError("version_id is one file's; name one, without recursive")
-            await self._rm_file(paths[0], version_id, **kwargs)
-            return
-        names = [self._strip_protocol(path) for path in paths]
-        to_delete: list[str] = []
-        for given, name in zip(paths, names, strict=True):
-            check_removable(given, name)
-            if recursive or has_magic(name):
-                found = await self._expand(given, recursive, maxdepth, removing=True)
-                to_delete += [i.key for i in found if i.key and (recursive or i.is_file)]
-            elif "/" in name:
-                to_delete.append(self._with_slash(given))
-        await self._delete(to_delete, kwargs)
-        for name in names:
-            if "/" not in name and maxdepth is None:
-                await self._client.delete_bucket(name)
-
-    async def _delete(self, paths: Iterable[str], keywords: dict[str, Any]) -> None:
-        headers, keys = self._read_headers(keywords), defaultdict(list)
-        for bucket, key in map(split, dict.fromkeys(paths)):
-            keys[bucket].append(key)
-        for bucket, batch in keys.items():
-            if len(batch) == 1:
-                await self._client.delete(bucket, batch[0], headers=headers)
-            else:
-                await self._client.delete_many(bucket, batch, headers=headers)
-
-    async def _expand(
-        self, source: Paths, recursive: bool, maxdepth: int | None, *, removing: bool = False
-    ) -> list[Entry]:
-        """As `expand_path`, but it keeps what the listings said, and each path must match."""
-        check_depth(maxdepth)
-        found: list[Entry] = []
-        for path in map(self._with_slash, as_list(source)):
-            entries = await self._expand_glob(path, recursive, maxdepth) if has_magic(path) else []
-            if removing and entries and await is_also_a_name(self._tree, path):
-                raise InvalidArgumentError(
-                    f"{path!r} is both a name and a pattern that matches, so nothing was removed; "
-                    "for the name, pass it through glob.escape"
-                )
-            # Brackets and stars are legal in keys.
-            if not (entries := entries or await self._expand_name(path, recursive, maxdepth)):
-                raise missing(path)
-            found += entries
-        return list({(entry.name, entry.key): entry for entry in found}.values())
-
-    async def _expand_name(self, path: str, recursive: bool, maxdepth: int | None) -> list[Entry]:
-        name = path.rstrip("/")
-        files = await self._file_alone(name) if name == path else []
-        if recursive:
-            return await self._tree.scan(name, maxdepth) + files
-        return files or ([Entry.directory(name)] if await self._tree.is_directory(name) else [])
-
-    async def _expand_glob(
-        self, pattern: str, recursive: bool, maxdepth: int | None
-    ) -> list[Entry]:
-        entries = await find_matches(self._tree, pattern, maxdepth)
-
-        async def descend(name: str) -> None:
-            entries.extend(await self._tree.scan(name, maxdepth and maxdepth - 1))
-
-        if recursive and maxdepth != 1:
-            directories = {entry.name for entry in entries if not entry.is_file}
-            if maxdepth is None:  # A scan of its parent covers it.
-                directories = {d for d in directories if d.rpartition("/")[0] not in directories}
-            await self._each(directories, descend, None)
-        return entries
-
-    async def _file_alone(self, path: str) -> list[Entry]:
-        entry = await self._tree.file(path)
-        return [entry] if entry else []
+            listings.forget([name], below=True)
+    return found
 
 
-def check_removable(given: str, name: str) -> None:
-    """Refuse what an empty variable makes of a path. `name` is `given`, stripped."""
-    if not name or has_magic(split(name)[0]):
-        raise InvalidArgumentError(f"{given!r} could empty every bucket; name each of them")
-    if str(given).endswith("//"):
-        raise InvalidArgumentError(f"{given!r} ends in //, as if a name were missing from it")
+def _by_directory(found: list[Info], top: str, depth: int | None) -> dict[str, list[Info]]:
+    """The directories that the scan saw the whole of."""
+    below = [info for info in found if info["name"] != top]
+    if depth == 1:
+        return {top: below}
+    if not top or any("//" in info["Key"] for info in found):
+        return {}
+    whole: dict[str, list[Info]] = {
+        info["name"]: []
+        for info in found
+        if not is_file(info) and (depth is None or info["name"].count("/", len(top)) < depth)
+    }
+    for info in below:
+        whole[parent(info["name"])].append(info)
+    return whole
+
+
+async def _file_alone(store: Store, name: str) -> list[Info]:
+    if (known := store.listings.named(name)) is not None:
+        return list(filter(is_file, known))
+    with suppress(NotFoundError):
+        if entry := await store.tree().file(*store.split_version(name)):
+            return [describe(entry)]
+    return []

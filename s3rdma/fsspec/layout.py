@@ -1,35 +1,18 @@
 """What fsspec's arguments to a bulk copy mean, as a plan."""
 
-import os
+import logging
 from collections.abc import Iterable
 from glob import has_magic
 from typing import TypeVar
 
-from fsspec.implementations.local import LocalFileSystem, make_path_posix
-from fsspec.utils import stringify_path
-
 from s3rdma.errors import InvalidArgumentError
+from s3rdma.fsspec.paths import Paths, parent
 from s3rdma.fsspec.patterns import fixed_folder
 from s3rdma.trees.entries import Entry, by_name
 from s3rdma.trees.plan import Plan, Step, collisions, overlaps, refuse, relocate
 
 T = TypeVar("T")
-Paths = str | list[str]
-
-
-def as_paths(paths: object) -> Paths:
-    if isinstance(paths, list | tuple):
-        return [stringify_path(path) for path in paths]
-    return str(stringify_path(paths))
-
-
-def as_list(paths: Paths) -> list[str]:
-    return [paths] if isinstance(paths, str) else paths
-
-
-def check_depth(maxdepth: int | None) -> None:
-    if maxdepth is not None and maxdepth < 1:
-        raise InvalidArgumentError("maxdepth must be at least 1")
+logger = logging.getLogger("s3rdma")
 
 
 def in_pairs(sources: list[T], targets: list[str]) -> list[tuple[T, str]]:
@@ -50,6 +33,8 @@ def lay_out(
     """fsspec's rules, which are much like `cp`'s. `found` is what `source` expands to."""
     wanted = [entry for entry in found if entry.is_file or whole_trees or isinstance(source, list)]
     if not wanted:
+        if not whole_trees and any(entry.name == str(source).rstrip("/") for entry in found):
+            logger.warning("no file of the directory %r is copied; pass recursive=True", source)
         return []
     if isinstance(target, list):
         pairs = in_pairs(list(by_name(wanted).values()), target)
@@ -90,40 +75,34 @@ def _inside(folder: str, name: str) -> str:
     return f"{folder.rstrip('/')}/{name.rpartition('/')[2]}"
 
 
-def local_sources(source: Paths, recursive: bool, maxdepth: int | None) -> list[Entry]:
-    local = LocalFileSystem()
-    paths = local.expand_path(source, recursive=recursive, maxdepth=maxdepth)
-    if isinstance(source, str) and source.endswith("/") and has_magic(source):
-        folders = tuple(f"{folder}/" for folder in local.glob(source, maxdepth=maxdepth))
-        paths = [path for path in paths if f"{path}/".startswith(folders)]
-    return [_local_entry(path) for path in paths]
+def with_room_for_folders(plan: Plan) -> Plan:
+    """On a disk, a file and a folder cannot share a name. Some tools mark a folder with an empty
+    object of its name, which gives way; any other such file is an error."""
+    folders = {step.target for step in plan if not step.source.is_file}
+    for step in plan:
+        folder = parent(step.target)
+        while folder and folder not in folders:
+            folders.add(folder)
+            folder = parent(folder)
+    kept = []
+    for step in plan:
+        if not (step.source.is_file and step.target in folders):
+            kept.append(step)
+        elif step.source.size == 0:
+            logger.warning("the empty file %r gives way to the folder", step.source.name)
+        else:
+            raise InvalidArgumentError(
+                f"{step.source.name!r} is both a file and a folder, so nothing was written; "
+                "get the two separately"
+            )
+    return kept
 
 
-def local_pairs(
-    sources: list[str], targets: list[str], recursive: bool, maxdepth: int | None
-) -> Plan:
-    plans = []
-    for source, target in in_pairs([local_path(source) for source in sources], targets):
-        is_tree = recursive and os.path.isdir(source)
-        paths = LocalFileSystem().find(source, maxdepth) if is_tree else [source]
-        plans.append(lay_out_pair(source, [_local_entry(path) for path in paths], target))
-    return joined(plans)
-
-
-def _local_entry(path: str) -> Entry:
-    return Entry(path, not os.path.isdir(path))
-
-
-def local_path(path: str) -> str:
-    """Absolute, and with its trailing slash if it has one."""
-    return str(make_path_posix(path))
-
-
-def object_copies(plan: Plan) -> list[tuple[str, str]]:
+def object_copies(plan: Plan) -> Plan:
     """The objects to copy, markers included, less those that are in place already."""
     # A marker has no place at the top of a bucket.
     plan = [s for s in joined([plan]) if s.source.key and (s.source.is_file or "/" in s.target)]
     refuse(collisions(plan))
     plan = [step for step in plan if step.source.key != step.target_key]
     refuse(overlaps(plan))
-    return [(str(step.source.key), step.target_key) for step in plan]
+    return plan

@@ -1,13 +1,15 @@
 """A blocking file that is open for reading, with fsspec's caches."""
 
+from functools import partial
 from typing import Any
 
+from fsspec import AbstractFileSystem
 from fsspec.spec import AbstractBufferedFile
 
 from s3rdma._util.buffers import BytesLike, flat_view
+from s3rdma.errors import ClosedError
 from s3rdma.fsspec import remote
-from s3rdma.fsspec.base import Base
-from s3rdma.sync.client import portal_of
+from s3rdma.fsspec.extents import ExtentCache
 
 _LINE_GUESS = 1 << 10
 
@@ -15,35 +17,49 @@ _LINE_GUESS = 1 << 10
 class ReadFile(AbstractBufferedFile):  # type: ignore[misc]
     """It returns the bytes that the object had when it was opened, or raises."""
 
-    fs: Base
+    cache: Any
     loc: int
 
-    def __init__(self, fs: Base, source: remote.PinnedObject, **options: Any) -> None:
+    def __init__(
+        self,
+        fs: AbstractFileSystem,
+        source: remote.PinnedObject,
+        size: int | None = None,
+        fill_cache: bool = True,
+        **options: Any,
+    ) -> None:
         self._details = info = source.info
         self._source = source
+        self.bucket, self.key, self.version_id = source.location
+        self.fill_cache, self.req_kw = fill_cache, fs.req_kw
         # fsspec pickles a file with its keywords, so this pins the copy to the same version.
-        options |= {"size": info["size"], "pinned": info}
-        super().__init__(fs, info["name"], "rb", **options)
+        options |= {"pinned": info, "version_id": self.version_id}
+        size = info["size"] if size is None else min(size, info["size"])
+        super().__init__(fs, info["name"], "rb", size=size, **options)
+        if self.cache.name == "readahead":
+            # Not the file's own methods: a cycle would keep a dropped file's blocks in memory.
+            fetch: Any = partial(source.store.run, source.read)
+            fetch_into = partial(source.store.run, source.read_into)
+            self.cache = ExtentCache(self.blocksize, fetch, self.size, fetch_into)
 
     def read(self, length: int | None = -1) -> bytes:
-        rest = max(self.size - self.loc, 0)
-        count = rest if length is None or length < 0 else min(int(length), rest)
-        if not self._passes_cache(count):
-            return bytes(super().read(count))
-        data = self._fetch_range(self.loc, self.loc + count)
-        self.loc += count
+        start, stop = self._span(length)
+        data = bytes(self.cache._fetch(start, stop)) if start < stop else b""  # noqa: SLF001
+        self.loc += len(data)
         return data
 
     def readinto(self, buffer: BytesLike) -> int:
         with flat_view(buffer, writable=True) as whole:
-            count = min(len(whole), max(self.size - self.loc, 0))
-            with whole[:count] as view:
-                if self._passes_cache(count):
-                    portal_of(self._source.client).run(self._source.read_into, self.loc, view)
-                    self.loc += count
+            start, stop = self._span(len(whole))
+            with whole[: stop - start] as view:
+                if isinstance(self.cache, ExtentCache):
+                    self.cache.read_into(start, view)
+                elif self.cache.name == "none" and view:
+                    self._source.store.run(self._source.read_into, start, view)
                 else:
-                    view[:] = self.read(count)
-            return count
+                    view[:] = self.read(len(view))
+            self.loc = stop
+            return stop - start
 
     def readline(self, size: int | None = -1) -> bytes:
         """fsspec's own takes no size, and copies a whole block for each line."""
@@ -53,12 +69,25 @@ class ReadFile(AbstractBufferedFile):  # type: ignore[misc]
             self.loc = start + len(line)
         return line
 
-    def _passes_cache(self, count: int) -> bool:
-        """Read-ahead would only add copies to a read this large."""
-        if self.closed or not count:
-            return False
-        kind: str = self.cache.name
-        return kind == "none" or (kind == "readahead" and count >= self.blocksize)
+    def metadata(self, refresh: bool = False, **kwargs: Any) -> dict[str, str]:
+        return dict(self.fs.metadata(self.path, version_id=self.version_id, **kwargs))
+
+    def getxattr(self, xattr_name: str, **kwargs: Any) -> Any:
+        return self.fs.getxattr(self.path, xattr_name, version_id=self.version_id, **kwargs)
+
+    def setxattr(self, copy_kwargs: dict[str, Any] | None = None, **kwargs: Any) -> None:
+        self.fs.setxattr(self.path, copy_kwargs, **kwargs)
+
+    def url(self, **kwargs: Any) -> str:
+        return str(self.fs.url(self.path, **{"version_id": self.version_id, **kwargs}))
+
+    def _span(self, length: int | None) -> tuple[int, int]:
+        if self.closed:
+            raise ClosedError(f"the file {self.path} is closed")
+        rest = max(self.size - self.loc, 0)
+        return self.loc, self.loc + (
+            rest if length is None or length < 0 else min(int(length), rest)
+        )
 
     def _fetch_range(self, start: int, end: int) -> bytes:
-        return portal_of(self._source.client).run(self._source.read, start, end)
+        return self._source.store.run(self._source.read, start, end)

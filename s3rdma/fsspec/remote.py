@@ -1,18 +1,20 @@
 """What blocking and async files share: the requests, which run on the client's loop."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 from s3rdma._util.buffers import unfilled_bytes
-from s3rdma.client import Client, lifetime_of
+from s3rdma.client import lifetime_of
 from s3rdma.errors import AlreadyExistsError, PreconditionError
 from s3rdma.files.object_sink import ObjectSink
 from s3rdma.files.sink import Target
 from s3rdma.files.writer import FileWriter
+from s3rdma.fsspec.errors import NotAFileError
 from s3rdma.fsspec.info import Info, describe
+from s3rdma.fsspec.store import Keywords, Location, Store
+from s3rdma.models import ObjectInfo
 from s3rdma.s3.headers import access_headers, pin, same_etag
-from s3rdma.sync.client import SyncClient, async_client_of
-from s3rdma.trees.entries import split
+from s3rdma.s3.operations.attributes import rewrite_headers
 from s3rdma.trees.remote import RemoteTree
 
 _UPLOADING_BYTES = 64 << 20
@@ -22,15 +24,14 @@ _UPLOADING_BYTES = 64 << 20
 class PinnedObject:
     """The version that `info` describes. A read gives its bytes, or raises."""
 
-    client: SyncClient
+    store: Store
+    location: Location
     info: Info
-    version_id: str | None
     headers: Mapping[str, str]
 
     async def read_into(self, start: int, view: memoryview) -> None:
-        bucket, key = split(self.info["name"])
-        etag, version_id = self.info["ETag"], self.version_id
-        result = await async_client_of(self.client).get_into(
+        (bucket, key, version_id), etag = self.location, self.info["ETag"]
+        result = await self.store.client.get_into(
             *(bucket, key, view, start, len(view)),
             version_id=version_id,
             if_match=pin(etag, version_id),
@@ -50,30 +51,50 @@ class PinnedObject:
         return storage.getvalue()
 
 
+async def pin_object(
+    store: Store, path: str, keywords: Keywords, info: Info | None = None
+) -> PinnedObject:
+    """The file as it is now, whatever the listings cache says, or as `info` describes it."""
+    location = store.locate(path, keywords.get("version_id"))
+    if info is None:
+        entry = await store.tree(keywords).entry(location.path, location.version_id)
+        if not entry.is_file:
+            raise NotAFileError(f"{path!r} is a directory; a file's path is needed")
+        info = describe(entry)
+    if store.version_aware and location.version_id is None:
+        location = location._replace(version_id=info.get("VersionId"))
+    return PinnedObject(store, location, info, store.read_headers(keywords))
+
+
 async def open_writer(
-    client: Client, path: str, mode: str, headers: Mapping[str, str]
+    store: Store,
+    target: Location,
+    mode: str,
+    headers: Mapping[str, str],
+    part_size: Callable[[int], int],
 ) -> FileWriter:
     """To append is to write the object again, provided that nobody else has by then."""
-    bucket, key = split(path)
-    access = access_headers(headers)
-    found = None if mode == "wb" else await RemoteTree(client, access).file(path)
-    old = found and describe(found)
+    client, (bucket, key, _), access = store.client, target, access_headers(headers)
+    found = None if mode == "wb" else await RemoteTree(client, access).file(target.path)
+    old = found.stored if found and isinstance(found.stored, ObjectInfo) else None
     if old and mode == "xb":
         raise AlreadyExistsError("the object exists", bucket=bucket, key=key)
     if old:
-        kept = {f"x-amz-meta-{name}": value for name, value in old["Metadata"].items()}
-        kept |= {"content-type": old["ContentType"], "content-encoding": old["ContentEncoding"]}
-        kept["if-match"] = old["ETag"]
-        headers = {**{name: value for name, value in kept.items() if value}, **headers}
+        headers = await rewrite_headers(await store.session(bucket), bucket, old, headers)
+        if old.etag:
+            headers = {"if-match": old.etag, **headers}
     elif mode != "wb":
         headers = {**headers, "if-none-match": "*"}
-    target, context = Target(client, bucket, key, headers), await lifetime_of(client).running()
-    writer = FileWriter(
-        ObjectSink(target, context, _UPLOADING_BYTES, replaces_segments=False), mode
+    sink = ObjectSink(
+        Target(client, bucket, key, headers),
+        await lifetime_of(client).running(),
+        max(_UPLOADING_BYTES, 2 * part_size(1)),
+        part_size=part_size,
     )
+    writer = FileWriter(sink, mode)
     if old:
         try:
-            async with client.stream(bucket, key, if_match=old["ETag"], headers=access) as chunks:
+            async with client.stream(bucket, key, if_match=old.etag, headers=access) as chunks:
                 async for chunk in chunks:
                     await writer.write(chunk)
         except BaseException:

@@ -4,6 +4,7 @@ import atexit
 import dis
 import inspect
 import logging
+import sys
 import threading
 import weakref
 from types import FrameType
@@ -14,24 +15,50 @@ from s3rdma.sync.client import SyncClient, portal_of
 logger = logging.getLogger("s3rdma")
 
 _EXIT_WITH_ERROR = dis.opmap["WITH_EXCEPT_START"]
+# Libraries whose `with` blocks close a file whether or not it is complete.
+_WRAPPERS = {
+    *("dask", "fastparquet", "fsspec", "h5netcdf", "h5py", "lz4", "numpy", "pandas", "polars"),
+    *("pyarrow", "s3rdma", "scipy", "snappy", "torch", "upath", "xarray", "zstandard"),
+}
+_CONTEXTLIB_EXITS = ("ExitStack.__exit__", "_GeneratorContextManager.__exit__")
 _CLEAN_UP_SECONDS = 10.0
 
 _guards: set["AbortGuard"] = set()
 
 
-def failing_blocks() -> int:
-    """How many `with` blocks are being left by an exception, somewhere up this thread's stack.
+def is_failure(error: BaseException | None) -> bool:
+    return error is not None and not (isinstance(error, SystemExit) and error.code in (None, 0))
+
+
+def is_closed_by_failure() -> bool:
+    """Whether the `close` that asks comes from a `with` block that an exception is leaving.
 
     `fsspec.open`, text files and format writers all close the file inside them without passing the
-    exception on. That one is being handled does not tell, since an `except` clause may well close
-    a file that is complete.
+    exception on, so only the stack tells. A `close` from any other code is meant, and stores.
     """
-    count = 0
-    frame: FrameType | None = inspect.currentframe()
+    frame = inspect.currentframe()
     while frame is not None:
-        count += frame.f_code.co_code[frame.f_lasti] == _EXIT_WITH_ERROR
+        if frame.f_code.co_code[frame.f_lasti] == _EXIT_WITH_ERROR:
+            return is_failure(sys.exception())
+        if not _only_passes_close_on(frame):
+            return False
+        if frame.f_code.co_name == "__exit__" and (given := _arguments(frame)):
+            return any(isinstance(value, BaseException) and is_failure(value) for value in given)
         frame = frame.f_back
-    return count
+    return False
+
+
+def _only_passes_close_on(frame: FrameType) -> bool:
+    package = frame.f_globals.get("__name__", "").partition(".")[0]
+    if package == "contextlib":  # `closing` and `ExitStack.callback` are ways to write `finally`.
+        return frame.f_code.co_qualname in _CONTEXTLIB_EXITS
+    return package in _WRAPPERS or package in sys.stdlib_module_names
+
+
+def _arguments(frame: FrameType) -> list[object]:
+    """Those after `self`."""
+    names, star, _, values = inspect.getargvalues(frame)
+    return [*(values.get(name) for name in names[1:]), *values.get(star or "", ())]
 
 
 class AbortGuard:

@@ -2,43 +2,74 @@
 
 import io
 import logging
-from contextlib import nullcontext
-from typing import IO, NoReturn
+from collections.abc import Awaitable, Callable
+from contextlib import suppress
+from typing import IO, Any, NoReturn, TypeVar
+
+from fsspec import AbstractFileSystem
+from fsspec.compression import compr
+from fsspec.core import get_compression
 
 from s3rdma._util.buffers import BytesLike, flat_view
 from s3rdma.errors import ClosedError, InvalidArgumentError
-from s3rdma.fsspec import remote
-from s3rdma.fsspec.base import Base
-from s3rdma.fsspec.unfinished import AbortGuard, failing_blocks
-from s3rdma.sync.client import SyncClient, async_client_of, portal_of
+from s3rdma.files.writer import FileWriter
+from s3rdma.fsspec.errors import as_s3fs_raises
+from s3rdma.fsspec.unfinished import AbortGuard, is_closed_by_failure
+from s3rdma.sync.client import SyncClient, portal_of
 
+T = TypeVar("T")
 logger = logging.getLogger("s3rdma")
 
 # Smaller writes are gathered first, since each change of thread costs as much as a large copy.
 _GATHERED_BYTES = 256 << 10
 
 
-class WriteFile(io.BufferedIOBase):
+def open_file(
+    fs: AbstractFileSystem, path: str, mode: str, compression: str | None, **options: Any
+) -> Any:
+    """fsspec's `open`, with text and compressed files that tell their `WriteFile` how they end."""
+    if "r" in mode:
+        return AbstractFileSystem.open(fs, path, mode, compression=compression, **options)
+    text = {
+        name: options.pop(name) for name in ("encoding", "errors", "newline") if name in options
+    }
+    compressor = get_compression(path, compression)
+    file = AbstractFileSystem.open(fs, path, mode.strip("bt") + "b", **options)
+    if compressor:
+        file = CompressedFile(compr[compressor](file, mode=mode[0]), file)
+    return file if "b" in mode else TextFile(file, **text)
+
+
+class _ClosesOnExit(io.IOBase):
+    def __exit__(self, *exc_info: object) -> None:
+        """In Python, so that `is_closed_by_failure` finds the exception on the stack."""
+        self.close()
+
+
+class TextFile(_ClosesOnExit, io.TextIOWrapper):
+    def discard(self) -> None:
+        self.buffer.discard()  # type: ignore[attr-defined]
+
+
+class WriteFile(_ClosesOnExit, io.BufferedIOBase):
     """`close` stores the object or, in a transaction, leaves that to `commit`."""
 
     def __init__(
         self,
-        fs: Base,
+        fs: AbstractFileSystem,
         client: SyncClient,
         path: str,
         mode: str,
-        headers: dict[str, str],
+        open_writer: Callable[[], Awaitable[FileWriter]],
         *,
         autocommit: bool,
     ) -> None:
         self.fs, self.path, self.mode, self.autocommit = fs, path, mode, autocommit
+        self.discarded = False
         self._portal = portal_of(client)
-        self._writer = self._portal.run(
-            remote.open_writer, async_client_of(client), path, mode, headers
-        )
+        self._writer = self._run(open_writer)
         self._position = self._writer.size
         self._gathered = bytearray()
-        self._failing_at_open = failing_blocks()
         self._abandoned = False
         self._guard = AbortGuard(self, client, self._writer)
 
@@ -68,13 +99,16 @@ class WriteFile(io.BufferedIOBase):
             self._position += len(view)
             return len(view)
 
+    def flush(self, force: bool = False) -> None:
+        """Nothing shows before `close`, so there is nothing to do."""
+
     def close(self) -> None:
         if self.closed:
             return
         try:
             if self._abandoned:
                 self._guard.abandon()
-            elif failing_blocks() > self._failing_at_open:
+            elif is_closed_by_failure():
                 logger.warning("%r is not stored, since its `with` block raised", self.path)
                 self.discard()
             elif self.autocommit:
@@ -87,6 +121,8 @@ class WriteFile(io.BufferedIOBase):
         if not self.closed:
             self.discard()
             raise InvalidArgumentError(f"{self.path} is still open, so it is not stored")
+        if self.discarded:
+            raise ClosedError(f"{self.path} was discarded, so it cannot be stored")
         self._store()
 
     def discard(self) -> None:
@@ -94,7 +130,8 @@ class WriteFile(io.BufferedIOBase):
         super().close()
         self._gathered = bytearray()
         if not (self._writer.closed or self._portal.inherited):
-            self._portal.run(self._writer.abort)
+            self.discarded = True
+            self._run(self._writer.abort)
         self._guard.end()
 
     def _dealloc_warn(self, wrapper: object) -> None:
@@ -105,9 +142,16 @@ class WriteFile(io.BufferedIOBase):
         try:
             if not self._writer.closed:
                 self._send(b"")
-                self._portal.run(self._writer.aclose)
+                self._run(self._finish)
         finally:
             self.discard()
+
+    async def _finish(self) -> None:
+        await self._writer.aclose()
+
+    def _run(self, function: Callable[[], Awaitable[T]]) -> T:
+        with as_s3fs_raises():
+            return self._portal.run(function)
 
     def _send(self, data: BytesLike) -> None:
         async def write() -> None:
@@ -115,10 +159,10 @@ class WriteFile(io.BufferedIOBase):
             await self._writer.write(gathered)
             await self._writer.write(data)
 
-        self._portal.run(write)
+        self._run(write)
 
 
-class CompressedFile(io.BufferedIOBase):
+class CompressedFile(_ClosesOnExit, io.BufferedIOBase):
     """Closes the file under a compressor, which fsspec leaves to the garbage collector."""
 
     def __init__(self, compressor: IO[bytes], file: WriteFile) -> None:
@@ -141,8 +185,18 @@ class CompressedFile(io.BufferedIOBase):
 
     def close(self) -> None:
         super().close()
-        with self._file if not self._file.closed else nullcontext():
+        try:
             self._compressor.close()
+        except BaseException:
+            self._file.discard()
+            raise
+        self._file.close()
+
+    def discard(self) -> None:
+        with suppress(Exception):
+            self._compressor.close()
+        super().close()
+        self._file.discard()
 
     def _dealloc_warn(self, wrapper: object) -> None:
         self._file._dealloc_warn(wrapper)

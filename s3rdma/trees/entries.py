@@ -1,11 +1,17 @@
 """What a tree holds. A path in a bucket is `bucket/key`, and the root is ""."""
 
+import re
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Self
 
 from s3rdma.errors import NotFoundError
 from s3rdma.models import ListEntry, ObjectInfo
+
+# An access point stands where a bucket does, though its name has slashes.
+_ARN = re.compile(
+    r"(arn:[^/]*?:(?:outpost[/:][^/:]+[/:])?(?:accesspoint|bucket)[/:][^/]+)/?(.*)", re.S
+)
 
 
 @dataclass(frozen=True, slots=True)
@@ -35,6 +41,8 @@ class Entry:
 
 
 def split(path: str) -> tuple[str, str]:
+    if path.startswith("arn:") and (match := _ARN.fullmatch(path)):
+        return match[1], match[2]
     bucket, _, key = path.partition("/")
     return bucket, key
 

@@ -5,8 +5,9 @@ from contextlib import suppress
 
 from s3rdma._util.concurrency import for_each
 from s3rdma.client import Client
-from s3rdma.errors import NotFoundError
+from s3rdma.errors import NotFoundError, PermissionDeniedError
 from s3rdma.models import ListEntry
+from s3rdma.s3.headers import account_headers
 from s3rdma.trees.entries import Entry, missing, split
 
 _LISTINGS_AT_ONCE = 16
@@ -18,6 +19,7 @@ class RemoteTree:
     def __init__(self, client: Client, headers: Mapping[str, str]) -> None:
         self._client = client
         self._headers = headers
+        self._account = account_headers(headers)  # A listing takes no customer's key.
 
     async def file(self, path: str, version_id: str | None = None) -> Entry | None:
         bucket, key = split(path)
@@ -33,18 +35,29 @@ class RemoteTree:
             return True
         try:
             prefix = key and f"{key}/"
-            async for _ in self._client.list(bucket, prefix, page_size=1, headers=self._headers):
+            async for _ in self._client.list(bucket, prefix, page_size=1, headers=self._account):
                 return True
         except NotFoundError:
             return False
         return not key
 
     async def entry(self, path: str, version_id: str | None = None) -> Entry:
-        if entry := await self.file(path, version_id):
-            return entry
-        if version_id is None and await self.is_directory(path):
-            return Entry.directory(path)
-        raise missing(path)
+        """The file or else the directory. A final slash asks for them the other way round."""
+        name = path.rstrip("/")
+        if name != path and version_id is None and await self.is_directory(name):
+            return Entry.directory(name)
+        may_be_directory = name == path and version_id is None
+        try:
+            if entry := await self.file(name, version_id):
+                return entry
+        except PermissionDeniedError:
+            # The right to read `team/*` does not cover the key `team`.
+            if may_be_directory and await self.is_directory(name):
+                return Entry.directory(name)
+            raise
+        if may_be_directory and await self.is_directory(name):
+            return Entry.directory(name)
+        raise missing(name)
 
     async def scan(self, path: str, depth: int | None, stem: str = "") -> list[Entry]:
         """The directory `path` and what is under it, or nothing. A name may come more than once.
@@ -83,7 +96,7 @@ class RemoteTree:
         delimiter = None if depth is None else "/"
 
         async def add(prefix: str) -> None:
-            listing = self._client.list(bucket, prefix, delimiter, headers=self._headers)
+            listing = self._client.list(bucket, prefix, delimiter, headers=self._account)
             entries.extend([entry async for entry in listing])
 
         prefixes = [prefix]

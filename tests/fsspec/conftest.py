@@ -1,5 +1,7 @@
 import itertools
+import sys
 
+import httpx
 import pytest
 
 from s3rdma.fsspec import S3RdmaFileSystem
@@ -72,3 +74,28 @@ def stored(client, bucket):
     return lambda: {
         entry.key: client.get(bucket, entry.key).decode() for entry in client.list(bucket)
     }
+
+
+@pytest.fixture
+def as_s3(monkeypatch):
+    """Registered in s3fs's place."""
+    monkeypatch.setitem(sys.modules["fsspec.registry"]._registry, "s3", S3RdmaFileSystem)
+
+
+@pytest.fixture
+def intercepted(options):
+    """A file system whose requests go to `answer(request)` first. None lets one through."""
+
+    def make(answer, **more):
+        class Transport(httpx.AsyncHTTPTransport):
+            async def handle_async_request(self, request):
+                return answer(request) or await super().handle_async_request(request)
+
+        given = options | {"rdma": "off", "transport": Transport(verify=False)} | more
+        made.append(S3RdmaFileSystem(**given, skip_instance_cache=True))
+        return made[-1]
+
+    made = []
+    yield make
+    for fs in made:
+        fs._sync.close()

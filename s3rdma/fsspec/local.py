@@ -1,0 +1,67 @@
+"""What the local paths of a `put` stand for. Links are followed. All of it blocks."""
+
+import errno
+import os
+from collections.abc import Iterator
+from glob import has_magic
+
+from fsspec.implementations.local import make_path_posix
+
+from s3rdma.errors import InvalidArgumentError
+from s3rdma.fsspec.paths import Paths, as_list, check_depth
+from s3rdma.fsspec.patterns import Pattern, to_descend
+from s3rdma.trees.entries import Entry
+
+
+def absolute(path: str) -> str:
+    """It keeps a final slash."""
+    return str(make_path_posix(path))
+
+
+def expand(source: Paths, recursive: bool, maxdepth: int | None) -> list[Entry]:
+    """A path that exists is a name, whatever is in it. Each path must match something."""
+    check_depth(maxdepth)
+    found: list[Entry] = []
+    for path in map(absolute, as_list(source)):
+        if os.path.lexists(path) or not has_magic(path):
+            found += expand_name(path, recursive, maxdepth)
+        else:
+            found += _expand_pattern(path, recursive, maxdepth)
+    return list({entry.name: entry for entry in found}.values())
+
+
+def expand_name(path: str, recursive: bool, maxdepth: int | None) -> list[Entry]:
+    os.stat(path)
+    name = path.rstrip("/") or "/"
+    return list(_scan(name, maxdepth if recursive else 0))
+
+
+def check_readable(entry: Entry) -> None:
+    """Raises for a link that leads nowhere, and for a pipe or a socket in a folder."""
+    if entry.is_file and not os.path.isfile(entry.name):
+        os.stat(entry.name)
+        raise InvalidArgumentError(f"{entry.name} is not a regular file, so nothing was sent")
+
+
+def _expand_pattern(text: str, recursive: bool, maxdepth: int | None) -> list[Entry]:
+    pattern = Pattern(text, maxdepth)
+    found = list(filter(pattern.matches, _scan(pattern.folder or "/", pattern.depth, pattern.stem)))
+    if not found:
+        raise FileNotFoundError(errno.ENOENT, "no file has this name or matches it", text)
+    for folder in to_descend(found, maxdepth) if recursive else ():
+        found += _scan(folder, maxdepth and maxdepth - 1)
+    return found
+
+
+def _scan(
+    path: str, depth: int | None, stem: str = "", above: frozenset[str] = frozenset()
+) -> Iterator[Entry]:
+    """As `RemoteTree.scan`. A pattern must see folders, and only as deep as it reaches."""
+    is_folder = os.path.isdir(path)
+    yield Entry(path, not is_folder)
+    if is_folder and depth != 0:
+        if (real := os.path.realpath(path)) in above:
+            raise OSError(errno.ELOOP, "it links to a folder that holds it", path)
+        for name in sorted(os.listdir(path)):
+            if name.startswith(stem):
+                yield from _scan(os.path.join(path, name), depth and depth - 1, "", above | {real})
