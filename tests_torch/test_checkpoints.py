@@ -205,6 +205,16 @@ def test_of_two_saves_at_once_the_later_to_end_fails(s3):
     assert load(s3, {"a": torch.zeros(2)})["a"].tolist() == [1, 1]
 
 
+def test_a_second_save_through_one_writer_does_not_cost_the_first_its_files(s3):
+    class Shared(StorageWriter):
+        def finish(self, metadata, results):
+            self.prepare_global_plan([])
+            super().finish(metadata, results)
+
+    dcp.save({"a": torch.ones(2)}, storage_writer=Shared(URL, client=s3))
+    assert load(s3, {"a": torch.zeros(2)})["a"].tolist() == [1, 1]
+
+
 def test_damage_is_noticed(s3):
     state = {"a": torch.rand(10_000)}
     save(s3, state)

@@ -218,7 +218,7 @@ async def test_a_missing_device_or_extra_is_named(machine, client, monkeypatch):
 
 
 async def test_safetensors(machine, connect):
-    spans = {"a": (0, 100), "b": (512, 10 * MIB), "c": (11 * MIB, 7)}
+    spans = {"a": (0, 100), "b": (512, 10 * MIB), "c": (11 * MIB, 3)}
     tensors = {name: machine.tensor(*span) for name, span in spans.items()}
     expected = {name: DATA[start : start + size] for name, (start, size) in spans.items()}
     machine.memory[:SIZE] = DATA

@@ -155,8 +155,9 @@ def _pickled(tensor: torch.Tensor) -> bytes:
 
     class Description:
         def __reduce__(self) -> tuple[Any, ...]:
-            layout = (0, tuple(tensor.shape), tensor.stride(), False, OrderedDict(), tensor.dtype)
-            return torch._utils._rebuild_tensor_v3, (storage, *layout)  # noqa: SLF001
+            view = (storage, 0, tuple(tensor.shape), tensor.stride())
+            rebuild = torch._utils._rebuild_tensor_v3  # noqa: SLF001
+            return rebuild, (*view, False, OrderedDict(), tensor.dtype)
 
     class Pickler(pickle.Pickler):
         def persistent_id(self, value: object) -> object:

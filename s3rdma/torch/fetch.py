@@ -122,7 +122,7 @@ class _Block:
 
     @property
     def stop(self) -> int:
-        return self.start + extent(self.target.shape, self.strides) * self.dtype.itemsize
+        return self.start + extent(self.target.shape, self.strides) * int(self.dtype.itemsize)
 
     @property
     def is_verbatim(self) -> bool:

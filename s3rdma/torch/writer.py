@@ -117,8 +117,10 @@ class StorageWriter(Storage, dcp.StorageWriter):
             raise self._error(PreconditionError, "another job saved here meanwhile; save elsewhere")
         bucket = self._location.bucket
         self.client.put(bucket, self._location.key(METADATA_FILE), pickle.dumps(metadata))
+        # Another save through this same writer may have listed this one's files as old.
+        kept = {self._location.key(place.relative_path) for place in metadata.storage_data.values()}
         try:
-            self.client.delete_many(bucket, self._old_keys)
+            self.client.delete_many(bucket, [key for key in self._old_keys if key not in kept])
         except S3RdmaError as error:
             logger.warning("the checkpoint is saved, but the old one's files remain: %s", error)
 
