@@ -134,6 +134,9 @@ ContentType = Annotated[
 ]
 HumanReadable = Annotated[bool, Option("--human-readable", help="Sizes in KiB, MiB.")]
 Quiet = Annotated[bool, Option("--quiet", "-q", help="Print errors only.")]
+Resume = Annotated[
+    bool, Option("--resume", help="Keep what was moved if interrupted, and go on from there.")
+]
 Recursive = Annotated[
     bool, Option("--recursive", "-r", help="Take everything under the folder or prefix.")
 ]

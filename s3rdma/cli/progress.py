@@ -9,7 +9,6 @@ from typing import Any, TextIO
 
 from typer import Exit
 
-from s3rdma._util.counters import Counters
 from s3rdma._util.text import count_of
 from s3rdma.cli.locations import Job
 from s3rdma.cli.output import Changes, ExitCode, complain, exit_code, human_size, say, say_json
@@ -28,6 +27,8 @@ class Report:
         dryrun: bool = False,
         action: str | None = None,
     ) -> None:
+        from s3rdma._util.counters import Counters  # Too slow to import for `--help`.
+
         # On a terminal that shows the data too, a bar would write over it.
         shows_data = to_stderr and sys.stdout.isatty()
         self.has_bar = sys.stderr.isatty() and not (quiet or as_json or shows_data or dryrun)
@@ -39,7 +40,7 @@ class Report:
         self.other_counts: dict[str, int] = {}  # Such as "deleted", for the last line.
         self.has_failed = False
         self._counters = Counters()
-        self._objects = self._size = 0
+        self._objects = self._size = self._unverified = 0
         self._exit_codes: Counter[ExitCode] = Counter()
         self._in_server = False
 
@@ -71,6 +72,7 @@ class Report:
         self._objects += 1
         self._size += result.size
         self._in_server = job.action == "copy"
+        self._unverified += bool(result.size and not result.verified and not self._in_server)
         if self._quiet:
             return
         if self._as_json:
@@ -100,6 +102,7 @@ class Report:
             fields = {"objects": self._objects, **counts, "seconds": round(seconds, 3)}
             say_json(self._file, action="total", **fields, **self._paths(total))
             return
+        counts["not verified"] = self._unverified
         notes = ", ".join(f"{number:,} {name}" for name, number in counts.items() if number)
         count = count_of(self._objects, "object") + (notes and f" ({notes})")
         path = "copied inside the server" if self._in_server else total.describe_path()

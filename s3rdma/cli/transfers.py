@@ -5,9 +5,10 @@ import os
 import select
 import sys
 from collections.abc import Awaitable, Callable, Iterable
-from dataclasses import dataclass
+from contextlib import nullcontext
+from dataclasses import dataclass, field
 
-from s3rdma._util.concurrency import for_each, in_daemon_thread
+from s3rdma._util.concurrency import Limiter, for_each, in_daemon_thread
 from s3rdma.cli.locations import Job, Stream
 from s3rdma.cli.options import S3Url
 from s3rdma.cli.progress import Report
@@ -17,6 +18,10 @@ from s3rdma.models import TransferResult
 from s3rdma.trees import local
 
 _FILES_AT_ONCE = 16
+# One large file keeps every connection busy, and a second fills its pauses. More would only make
+# their parts wait, each in memory of its own.
+_LARGE_FILES_AT_ONCE = 2
+_LARGE = 128 << 20
 # Every other job would meet these too.
 _FATAL = (ConfigurationError, RdmaUnavailableError, TransportError, BrokenPipeError)
 _FATAL_CODES = ("NoSuchBucket", "InvalidAccessKeyId", "SignatureDoesNotMatch", "ExpiredToken")
@@ -44,6 +49,8 @@ class Copier:
     client: Client
     report: Report
     content_type: str | None = None
+    resume: bool = False
+    _large: Limiter = field(default_factory=lambda: Limiter(_LARGE_FILES_AT_ONCE), init=False)
 
     async def copy(self, job: Job) -> None:
         if self.report.dryrun:
@@ -52,6 +59,11 @@ class Copier:
             self.report.done(job, await self.transfer(job))
 
     async def transfer(self, job: Job) -> TransferResult:
+        is_large = (job.size or 0) >= _LARGE and job.action != "copy"
+        async with self._large if is_large else nullcontext():
+            return await self._transfer(job)
+
+    async def _transfer(self, job: Job) -> TransferResult:
         client, advance, content_type = self.client, self.report.advance, self.content_type
         match job.source, job.target:
             case S3Url() as source, S3Url() as target:
@@ -65,7 +77,7 @@ class Copier:
             case str(path), S3Url() as target:
                 content_type = content_type or _guess_type(path)
                 return await client.upload_file(
-                    path, *target, content_type=content_type, progress=advance
+                    path, *target, content_type=content_type, progress=advance, resume=self.resume
                 )
             case Stream(), S3Url() as target:
                 # Unbuffered: a thread left reading `sys.stdin` holds a lock that is needed to exit.
@@ -78,7 +90,9 @@ class Copier:
         local.make_folder(folder)  # Mostly one `stat`, which costs less than the trip to a thread.
         if not name:  # The object marks an empty folder.
             return TransferResult(size=0)
-        return await self.client.download_file(*source, path, progress=self.report.advance)
+        return await self.client.download_file(
+            *source, path, progress=self.report.advance, resume=self.resume
+        )
 
 
 def _guess_type(path: str) -> str | None:

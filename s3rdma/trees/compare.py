@@ -6,11 +6,11 @@ by ETag or checksum; and where the server offers neither, the times decide after
 
 import hashlib
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from enum import Enum, auto
 
-from s3rdma._util.checksums import Checksum, claimed_checksum
-from s3rdma._util.concurrency import in_thread
+from s3rdma._util.checksums import Checksum, claimed_checksum, from_metadata
+from s3rdma._util.concurrency import in_daemon_thread
 from s3rdma.client import Client, lifetime_of
 from s3rdma.errors import ResponseError
 from s3rdma.s3.operations import objects
@@ -22,6 +22,7 @@ Object = tuple[str, str]
 DOUBT_SECONDS = 5.0
 
 _MIB = 1 << 20
+_SMALL = 64 << 10
 _MD5_ETAG = re.compile(r'"?([0-9a-f]{32})(?:-([1-9][0-9]{0,4}))?"?')
 _USUAL_PART_SIZES = [size * _MIB for size in (8, 5, 16, 32, 64, 50, 128, 256, 512)]
 
@@ -64,7 +65,7 @@ class Comparer:
         if _is_md5(source.etag) and source.etag == target.etag:
             return True
         first, second = await self._headers(origin), await self._headers(where)
-        one, other = claimed_checksum(first), claimed_checksum(second)
+        one, other = _stored_checksum(first, source), _stored_checksum(second, target)
         same = None
         if one and other and one[0] == other[0]:
             same = one == other
@@ -81,14 +82,14 @@ class Comparer:
     async def _file_matches(self, path: str, where: Object, stored: Item) -> bool | None:
         """None if there is no telling. An ETag that matches is proof; one that does not, seldom."""
         etag = _MD5_ETAG.fullmatch(stored.etag or "")
-        if etag and not etag[2] and await in_thread(_md5, path) == etag[1]:
+        if etag and not etag[2] and await _digest(stored, _md5, path) == etag[1]:
             return True
         headers = await self._headers(where)
-        if claim := claimed_checksum(headers):
-            return await in_thread(_checksum, path, claim[0]) == claim[1]
+        if claim := _stored_checksum(headers, stored):
+            return await _digest(stored, _checksum, path, claim[0]) == claim[1]
         if etag and etag[2]:
             for part_size in _part_sizes(stored.size, int(etag[2])):
-                if await in_thread(_md5_of_parts, path, part_size) == etag[1]:
+                if await _digest(stored, _md5_of_parts, path, part_size) == etag[1]:
                     return True
             return None
         return False if _is_plain_md5(stored.etag, headers) else None
@@ -113,6 +114,10 @@ def _has_time_of(file: Item, stored: Item) -> bool:
     return abs(file.modified - stored.modified) < 5e-4 or file.modified == int(stored.modified)
 
 
+def _stored_checksum(headers: Mapping[str, str], item: Item) -> tuple[str, str] | None:
+    return claimed_checksum(headers) or from_metadata(headers, item.size)
+
+
 def _is_md5(etag: str | None) -> bool:
     return _MD5_ETAG.fullmatch(etag or "") is not None
 
@@ -129,6 +134,11 @@ def _part_sizes(size: int, count: int) -> list[int]:
     least = -(-size // (count * _MIB)) * _MIB
     guesses = dict.fromkeys([*_USUAL_PART_SIZES, least])
     return [guess for guess in guesses if -(-size // guess) == count][: min(count, 2)]
+
+
+async def _digest(item: Item, function: Callable[..., str], *args: object) -> str:
+    """A small file costs less than a thread, and Ctrl-C must not wait for a large one."""
+    return function(*args) if item.size <= _SMALL else await in_daemon_thread(function, *args)
 
 
 def _chunks(path: str) -> Iterator[bytes]:

@@ -15,6 +15,7 @@ class Kind(IntEnum):
     PLAIN = 0
     LINK = 1
     SPECIAL = 2  # A pipe, a socket or a device.
+    UNSAFE = 3  # A key that can have no file in the target folder.
 
 
 class Item(NamedTuple):

@@ -6,6 +6,7 @@ order of a listing does not matter, and one that fails has done no harm.
 
 import itertools
 import os
+import re
 from collections.abc import AsyncIterator, Iterator
 from typing import NamedTuple, Self
 
@@ -21,6 +22,7 @@ from s3rdma.trees.plan import TargetFolder
 Root = str | tuple[str, str]
 
 _ITEMS_AT_ONCE = 1000
+_NOT_UTF8 = re.compile("[\\ud800-\\udfff]")  # How Python keeps the other bytes of a file's name.
 
 
 class Copy(NamedTuple):
@@ -96,7 +98,7 @@ class TreePair:
         is_empty = True
         async for items in self._pages(self._source, inner):
             is_empty = False
-            self._sources.add(self._with_alias(i) for i in items if self._wanted.includes(i.name))
+            self._sources.add(self._resolved(i) for i in items if self._wanted.includes(i.name))
         if is_empty and self._source[1]:
             raise NotFoundError(f"there is nothing under s3://{'/'.join(self._source)}")
         return None
@@ -124,11 +126,11 @@ class TreePair:
         if items:
             yield items
 
-    def _with_alias(self, item: Item) -> Item:
+    def _resolved(self, item: Item) -> Item:
         try:
             place = self._folder.resolve(item.name) if self._folder else item.name
-        except InvalidArgumentError:  # `copies` will tell.
-            return item
+        except InvalidArgumentError:
+            return item._replace(kind=int(Kind.UNSAFE))
         return item if place == item.name else item._replace(alias=place)
 
     def _problem(self, item: Item) -> str | None:
@@ -139,7 +141,7 @@ class TreePair:
         if self._folder is not None:
             return self._problem_in_folder(item, self._folder)
         if isinstance(self._source, str) or isinstance(self._target, str):
-            return None
+            return "its name is not UTF-8" if _NOT_UTF8.search(item.name) else None
         (bucket, prefix), key = self._source, self._target[1] + item.name
         if bucket != self._target[0] or not key.startswith(prefix):
             return None
@@ -150,10 +152,12 @@ class TreePair:
         return None
 
     def _problem_in_folder(self, item: Item, folder: TargetFolder) -> str | None:
-        try:
-            place = folder.resolve(item.name)
-        except InvalidArgumentError as error:
-            return error.message
+        place = item.place
+        if item.kind == Kind.UNSAFE:
+            try:
+                folder.resolve(item.name)
+            except InvalidArgumentError as error:
+                return error.message
         if item.is_folder:
             return "it holds data, but its key ends in / as a folder's does" if item.size else None
         if self._sources.has_folder(f"{place}/"):

@@ -61,3 +61,11 @@ def test_max_attempts_is_obeyed(cli, faults):
     faults.add(refuse(500, "InternalError"), times=None)
     cli("--max-attempts", 2, "ls", "s3://bucket").complaint(1)
     assert len(faults.calls) == 2
+
+
+def test_several_endpoints_are_nodes_of_one_store(cli, server):
+    with socket.socket() as not_listening:
+        not_listening.bind(("127.0.0.1", 0))
+        down = f"http://127.0.0.1:{not_listening.getsockname()[1]}"
+        for first, second in [(down, server.endpoint_url), (server.endpoint_url, down)]:
+            assert cli("--endpoint-url", first, "ls", "--endpoint-url", second).status == 0

@@ -1,10 +1,13 @@
 import os
 import re
+import time
 from pathlib import Path
 
 import pytest
 
+from s3rdma.cli.options import Connection
 from tests.cli.support import make, tree
+from tests.faults.injector import GET, PART, refuse, stall
 from tests.support.data import MIB, noise, operations
 
 
@@ -219,3 +222,49 @@ def test_two_keys_are_not_written_to_one_file(cli, bucket):
     bucket.fill({"a": b"1", "link": b"2"})
     assert cli("cp", "-r", "s3://bucket", "out").err.count("overwrite each other") == 2
     assert Path("out/a").read_bytes() == b"old"
+
+
+@pytest.mark.parametrize("direction", ["up", "down"])
+def test_resume_moves_only_what_is_missing(cli, bucket, faults, monkeypatch, tmp_path, direction):
+    options = Connection.client_options
+    few = {"part_size": 5 * MIB, "max_concurrency": 1}
+    monkeypatch.setattr(Connection, "client_options", lambda c: options(c) | few)
+    monkeypatch.setenv("XDG_STATE_HOME", str(tmp_path / "state"))
+    files = {"big": noise(6 * MIB), "small": b"whole"}
+    if direction == "up":
+        make({f"d/{name}": data for name, data in files.items()})
+        faults.add(refuse(403, "AccessDenied"), PART, number=2)
+        ends = ["d", "s3://bucket"]
+    else:
+        bucket.fill(files)
+        is_last = lambda call: call.headers.get("range", "").startswith(f"bytes={5 * MIB}")  # noqa: E731
+        faults.add(refuse(403, "AccessDenied"), GET, where=is_last)
+        ends = ["s3://bucket", "d"]
+    assert cli("cp", "-r", "--resume", *ends).status == 4
+    big, total = cli("cp", "-r", "--resume", "--json", *ends).records
+    assert (big["verified"], total["http_bytes"], total["unchanged"]) == (True, MIB, 1)
+    assert tree("d") == bucket.contents() == files
+
+
+def test_a_killed_download_leaves_nothing_once_it_is_run_again(cli, spawn, bucket, faults):
+    bucket.fill({"k": b"data"})
+    rule = faults.add(stall, GET)
+    process = spawn("cp", "s3://bucket/k", "d/k")
+    while not rule.hits:
+        assert process.poll() is None
+        time.sleep(0.01)
+    process.kill()
+    process.wait()
+    assert len(tree("d")) == 1
+    assert cli("sync", "d", "s3://bucket").out.startswith("0 objects,")
+    assert cli("cp", "s3://bucket/k", "d/k").status == 0
+    assert tree("d") == {"k": b"data"}
+
+
+@pytest.mark.parametrize(("behaviour", "verified"), [("accepts", True), ("noobaa", False)])
+def test_what_no_checksum_covers_is_counted(cli, server, behaviour, verified):
+    server.behaviour = behaviour
+    make({"f": b"data"})
+    for ends in (["f", "s3://bucket/k"], ["s3://bucket/k", "g"]):
+        assert cli("cp", *ends, "--json").records[0]["verified"] is verified
+        assert ("1 object (1 not verified)" in cli("cp", *ends).out) is not verified

@@ -13,9 +13,11 @@ from s3rdma.cli.options import (
     DryRun,
     Quiet,
     Recursive,
+    Resume,
     with_connection,
 )
 from s3rdma.cli.running import run_with_client
+from s3rdma.errors import InvalidArgumentError
 
 if TYPE_CHECKING:
     from s3rdma.client import Client
@@ -31,6 +33,7 @@ def cp(
     exclude: Exclude = None,
     include: Include = None,
     content_type: ContentType = None,
+    resume: Resume = False,
     dryrun: DryRun = False,
     quiet: Quiet = False,
     as_json: AsJson = False,
@@ -39,15 +42,22 @@ def cp(
     from s3rdma.cli import planning
     from s3rdma.cli.progress import Report
     from s3rdma.cli.transfers import Copier, run_jobs
+    from s3rdma.cli.updater import Updater
+    from s3rdma.trees.compare import Method
 
     ends = parse_locations(source, target, recursive=recursive)
+    if resume and any(isinstance(end, Stream) for end in ends):
+        raise InvalidArgumentError("--resume needs a file or an object at both ends")
     wanted = filter_of(context, exclude, include, *ends)
     to_stderr = isinstance(ends[1], Stream)
     report = Report(quiet=quiet, as_json=as_json, dryrun=dryrun, to_stderr=to_stderr)
 
     async def work(client: "Client") -> None:
-        copier = Copier(client, report, content_type)
-        if recursive:
+        copier = Copier(client, report, content_type, resume)
+        if recursive and resume:  # The files that are whole already are not moved again either.
+            with planning.tree_pair(client, *ends, wanted, report) as pair:
+                await Updater(copier, Method.CONTENT, *ends).run(pair, delete=False)
+        elif recursive:
             with planning.tree_pair(client, *ends, wanted, report) as pair:
                 await pair.list_source()
                 with report.transferring(pair.source_size):

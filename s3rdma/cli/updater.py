@@ -29,6 +29,11 @@ class Updater:
         self._counts.update(unchanged=0, deleted=0)
 
     async def run(self, pair: TreePair, *, delete: bool) -> None:
+        await pair.list_both()
+        with self._report.transferring(pair.source_size):
+            await self._change(pair, delete)
+
+    async def _change(self, pair: TreePair, delete: bool) -> None:
         """Deletions wait for the copies: an old name may hold the only copy of a renamed file."""
         report = self._report
         if delete and not report.has_failed:

@@ -6,7 +6,7 @@ from s3rdma._util.concurrency import in_thread
 from s3rdma.cli.locations import Job
 from s3rdma.cli.options import S3Url
 from s3rdma.cli.transfers import Copier
-from s3rdma.errors import InvalidArgumentError, PreconditionError
+from s3rdma.errors import InvalidArgumentError, S3RdmaError
 from s3rdma.models import TransferResult
 from s3rdma.trees import local
 from s3rdma.trees.inventory import Kind
@@ -60,6 +60,7 @@ class Mover:
         return result
 
     async def _delete(self, source: S3Url, etag: str | None) -> None:
-        if (await self._client.head(*source)).etag != etag:
-            raise PreconditionError(f"{source} has changed meanwhile, so it was not removed")
-        await self._client.delete(*source, headers={"if-match": etag} if etag else None)
+        """The client takes a last look first, for servers that ignore the condition."""
+        if not etag:
+            raise S3RdmaError(f"{source} was copied but kept: with no ETag, it may have changed")
+        await self._client.delete(*source, headers={"if-match": etag})

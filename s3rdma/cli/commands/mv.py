@@ -38,7 +38,7 @@ def mv(
 ) -> None:
     """Copy as cp does, then remove each source that has not changed since it was copied."""
     from s3rdma.cli import planning
-    from s3rdma.cli.commands.mv.mover import Mover
+    from s3rdma.cli.mover import Mover
     from s3rdma.cli.progress import Report
     from s3rdma.cli.transfers import Copier, run_jobs
 

@@ -6,7 +6,15 @@ from typer import Argument, Context, Option
 
 from s3rdma.cli.filtering import Exclude, Include, filter_of
 from s3rdma.cli.locations import parse_locations
-from s3rdma.cli.options import AsJson, Connection, ContentType, DryRun, Quiet, with_connection
+from s3rdma.cli.options import (
+    AsJson,
+    Connection,
+    ContentType,
+    DryRun,
+    Quiet,
+    Resume,
+    with_connection,
+)
 from s3rdma.cli.running import run_with_client
 from s3rdma.errors import InvalidArgumentError
 
@@ -30,15 +38,16 @@ def sync(
     ] = False,
     size_only: Annotated[bool, Option("--size-only", help="Compare sizes alone.")] = False,
     content_type: ContentType = None,
+    resume: Resume = False,
     dryrun: DryRun = False,
     quiet: Quiet = False,
     as_json: AsJson = False,
 ) -> None:
     """Copy what is new or changed, so that the target holds what the source does."""
     from s3rdma.cli import planning
-    from s3rdma.cli.commands.sync.updater import Updater
     from s3rdma.cli.progress import Report
     from s3rdma.cli.transfers import Copier
+    from s3rdma.cli.updater import Updater
     from s3rdma.trees.compare import Method
 
     if checksum and size_only:
@@ -49,11 +58,9 @@ def sync(
     report = Report(quiet=quiet, as_json=as_json, dryrun=dryrun)
 
     async def work(client: "Client") -> None:
-        updater = Updater(Copier(client, report, content_type), method, *ends)
+        updater = Updater(Copier(client, report, content_type, resume), method, *ends)
         with planning.tree_pair(client, *ends, wanted, report) as pair:
-            await pair.list_both()
-            with report.transferring(pair.source_size):
-                await updater.run(pair, delete=delete)
+            await updater.run(pair, delete=delete)
 
     run_with_client(connection, work)
     report.exit_if_failed()
