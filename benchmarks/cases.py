@@ -1,10 +1,10 @@
 """The comparisons. Each prints its table, and returns its targets' rows."""
 
-from typing import Any
 import asyncio
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from statistics import median
+from typing import Any
 
 from benchmarks import files, footprint
 from benchmarks.contenders import CREDENTIALS, MIB, Aiobotocore, Boto3, Crt, Floor, Obstore, S3Rdma

@@ -19,7 +19,7 @@ from s3rdma.s3 import refusals, responses, retry
 from s3rdma.s3.credentials import CredentialCache
 from s3rdma.s3.endpoint import Route
 from s3rdma.s3.environment import REGION_NAME, Environment
-from s3rdma.s3.headers import bare_etag, parse_count
+from s3rdma.s3.headers import bare_etag
 from s3rdma.s3.nodes import Node
 from s3rdma.s3.request import Request
 from s3rdma.s3.routing import Router, Routes
@@ -188,12 +188,15 @@ class Session:
             routes = self._router.peek(request.bucket) or await self._router.find(request.bucket)
             cache = self._credentials
             credentials = None if cache is None else cache.peek() or await cache.get()
-            node, route = self._choose(request, routes, tried)
+            if routes.only and request.key is not None and request.node is None:
+                (node, route), timeouts = routes.only, self._timeouts
+            else:
+                node, route = self._choose(request, routes, tried)
+                timeouts = self._timeouts_for(routes, tried)
             node.in_flight += 1
             node.requests += 1
             offset, unquoted = self._clock_offset, self._unquotes_etags
             try:
-                timeouts = self._timeouts if routes.only else self._timeouts_for(routes, tried)
                 reply = await self._send(request, route, credentials, timeouts)
                 try:
                     if reply.status < 500:
@@ -230,7 +233,7 @@ class Session:
     def _choose(self, request: Request, routes: Routes, tried: list[Node]) -> tuple[Node, Route]:
         node = request.node
         if node is None:
-            node, route = routes.only or routes.choose(tried)
+            node, route = routes.choose(tried)
         else:
             route = routes.by_node.get(node) or self._router.route_on(node, request.bucket)
         if request.operation in _NEVER_ACCELERATED:
@@ -336,5 +339,6 @@ class Session:
 
 def _object_bytes(request: Request, reply: Reply) -> int:
     if request.operation == "GetObject":
-        return parse_count(reply.headers.get("content-length")) or 0
+        length = reply.headers.get("content-length", "")
+        return int(length) if length.isdecimal() and len(length) < 20 else 0
     return len(request.body) if request.operation in ("PutObject", "UploadPart") else 0

@@ -2,6 +2,7 @@
 
 import hashlib
 import hmac
+import re
 from collections.abc import Iterable, Mapping, Sequence
 from urllib.parse import quote
 
@@ -9,11 +10,12 @@ ALGORITHM = "AWS4-HMAC-SHA256"
 UNSIGNED_PAYLOAD = "UNSIGNED-PAYLOAD"
 TIMESTAMP_FORMAT = "%Y%m%dT%H%M%SZ"
 MAX_PRESIGNED_SECONDS = 7 * 24 * 3600
+_is_plain_path = re.compile(r"[A-Za-z0-9_.~/-]*").fullmatch
 
 
 def encode_path(path: str) -> str:
     """Percent-encode a path once. S3 keeps dot segments and doubled slashes as they are."""
-    return quote(path, safe="/")
+    return path if _is_plain_path(path) else quote(path, safe="/")
 
 
 def encode_query(parameters: Iterable[tuple[str, str]]) -> str:
@@ -26,12 +28,26 @@ def credential_scope(timestamp: str, region: str) -> str:
     return f"{timestamp[:8]}/{region}/s3/aws4_request"
 
 
-def derive_key(secret_key: str, scope: str) -> hmac.HMAC:
-    """Already keyed, since a copy costs a third of what keying does."""
+class SigningKey:
+    """HMAC-SHA256 with its two hashes keyed ahead, at half the cost of copying an `hmac.HMAC`."""
+
+    def __init__(self, key: bytes) -> None:
+        block = key.ljust(64, b"\0")
+        self._inner = hashlib.sha256(bytes(byte ^ 0x36 for byte in block))
+        self._outer = hashlib.sha256(bytes(byte ^ 0x5C for byte in block))
+
+    def sign(self, message: bytes) -> str:
+        inner, outer = self._inner.copy(), self._outer.copy()
+        inner.update(message)
+        outer.update(inner.digest())
+        return outer.hexdigest()
+
+
+def derive_key(secret_key: str, scope: str) -> SigningKey:
     key = f"AWS4{secret_key}".encode()
     for part in scope.split("/"):
         key = hmac.digest(key, part.encode(), "sha256")
-    return hmac.new(key, digestmod="sha256")
+    return SigningKey(key)
 
 
 def canonical_request(
@@ -42,12 +58,13 @@ def canonical_request(
     signed_names: Sequence[str],
     payload_hash: str,
 ) -> str:
-    lines = "".join([f"{name}:{' '.join(headers[name].split())}\n" for name in signed_names])
+    values = "".join(headers.values())
+    if " " in values or not values.isprintable():  # Seldom, so it is worth the look.
+        headers = {name: " ".join(headers[name].split()) for name in signed_names}
+    lines = "".join([f"{name}:{headers[name]}\n" for name in signed_names])
     return f"{method}\n{path}\n{query}\n{lines}\n{';'.join(signed_names)}\n{payload_hash}"
 
 
-def signature(key: hmac.HMAC, timestamp: str, scope: str, request: str) -> str:
+def signature(key: SigningKey, timestamp: str, scope: str, request: str) -> str:
     digest = hashlib.sha256(request.encode()).hexdigest()
-    mac = key.copy()
-    mac.update(f"{ALGORITHM}\n{timestamp}\n{scope}\n{digest}".encode())
-    return mac.hexdigest()
+    return key.sign(f"{ALGORITHM}\n{timestamp}\n{scope}\n{digest}".encode())

@@ -1,6 +1,5 @@
 """Signing requests, in headers or in the query."""
 
-import hmac
 import time
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
@@ -10,6 +9,7 @@ from ._canonical import (
     MAX_PRESIGNED_SECONDS,
     TIMESTAMP_FORMAT,
     UNSIGNED_PAYLOAD,
+    SigningKey,
     canonical_request,
     credential_scope,
     derive_key,
@@ -57,7 +57,7 @@ class Signer:
         self.credentials = credentials
         self.region = region
         # One tuple, replaced whole, so that threads never see half of an update.
-        self._cached: tuple[int, str, str, hmac.HMAC | None] = (-1, "", "", None)
+        self._cached: tuple[int, str, str, SigningKey | None] = (-1, "", "", None)
 
     def sign(
         self,
@@ -119,7 +119,7 @@ class Signer:
         request = canonical_request(method, path, query, headers, names, UNSIGNED_PAYLOAD)
         return f"{query}&X-Amz-Signature={signature(key, timestamp, scope, request)}"
 
-    def _at(self, now: float) -> tuple[str, str, hmac.HMAC]:
+    def _at(self, now: float) -> tuple[str, str, SigningKey]:
         second, timestamp, scope, key = self._cached
         if key is None or int(now) != second:
             timestamp = time.strftime(TIMESTAMP_FORMAT, time.gmtime(now))
