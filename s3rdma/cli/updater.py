@@ -10,6 +10,7 @@ from s3rdma.cli.output import complain
 from s3rdma.cli.planning import jobs_of
 from s3rdma.cli.transfers import Copier, run_jobs
 from s3rdma.errors import IntegrityError
+from s3rdma.s3.headers import bare_etag
 from s3rdma.trees import local
 from s3rdma.trees.compare import Comparer, Method
 from s3rdma.trees.inventory import Item
@@ -56,7 +57,7 @@ class Updater:
         else:
             result = await self._copier.transfer(job)
             modified = job.listed.modified
-            is_as_listed = _bare(result.etag) == _bare(job.listed.etag)
+            is_as_listed = bare_etag(result.etag or "") == bare_etag(job.listed.etag or "")
             if isinstance(job.target, str) and modified is not None and is_as_listed:
                 local.set_modified(job.target, modified)
             self._report.done(job, result)
@@ -93,7 +94,6 @@ class Updater:
                 if not self._report.dryrun and item.is_folder:
                     local.remove_if_empty(path)
                 elif not self._report.dryrun:
-                    # Where names ignore case, it may be a file that has just been downloaded.
                     local.remove_unchanged(path, item)
             except (OSError, IntegrityError) as error:
                 self._report.failed(error)
@@ -104,8 +104,3 @@ class Updater:
     def _deleted(self, item: Item) -> None:
         self._counts["deleted"] += 1
         self._report.changes.tell("delete", child(self._target, item.name))
-
-
-def _bare(etag: str | None) -> str:
-    """Some servers quote an ETag in a header, and not in a listing."""
-    return (etag or "").strip('"')

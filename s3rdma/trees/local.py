@@ -67,6 +67,20 @@ def _entries(folder: str, on_error: OnError) -> Iterator[os.DirEntry[str]]:
         on_error(error)
 
 
+def ignores_case(path: str) -> bool:
+    """Whether `A` and `a` are one name in the folder `path`, which need not exist yet."""
+    folder = os.path.realpath(path)
+    while not os.path.isdir(folder):
+        folder = os.path.dirname(folder)
+    with suppress(OSError), os.scandir(folder) as entries:
+        for entry in entries:
+            if entry.name.isascii() and entry.name != entry.name.swapcase():
+                other = os.path.join(folder, entry.name.swapcase())
+                return os.path.lexists(other) and os.path.samestat(os.lstat(other), os.lstat(entry))
+    # It has no name to try. The folder above is most likely on the same file system.
+    return folder != "/" and ignores_case(os.path.dirname(folder))
+
+
 def item_of(name: str, status: os.stat_result) -> Item:
     kinds = {stat.S_IFREG: Kind.PLAIN, stat.S_IFLNK: Kind.LINK}
     kind = kinds.get(stat.S_IFMT(status.st_mode), Kind.SPECIAL)

@@ -7,6 +7,7 @@ order of a listing does not matter, and one that fails has done no harm.
 import itertools
 import os
 import re
+import unicodedata
 from collections.abc import AsyncIterator, Iterator
 from typing import NamedTuple, Self
 
@@ -46,6 +47,10 @@ class TreePair:
         self._wanted, self._on_error = wanted, on_error
         self._folder = TargetFolder(target) if isinstance(target, str) else None
         self._sources, self._targets = Inventory(), Inventory()
+        # Where the target folder ignores case, the sources once more, by their folded names.
+        self._folded = (
+            Inventory() if isinstance(target, str) and local.ignores_case(target) else None
+        )
         self._knows_target = False
 
     def __enter__(self) -> Self:
@@ -54,6 +59,8 @@ class TreePair:
     def __exit__(self, *exc_info: object) -> None:
         self._sources.close()
         self._targets.close()
+        if self._folded:
+            self._folded.close()
 
     @property
     def source_size(self) -> int:
@@ -98,7 +105,10 @@ class TreePair:
         is_empty = True
         async for items in self._pages(self._source, inner):
             is_empty = False
-            self._sources.add(self._resolved(i) for i in items if self._wanted.includes(i.name))
+            wanted = [self._resolved(item) for item in items if self._wanted.includes(item.name)]
+            self._sources.add(wanted)
+            if self._folded:
+                self._folded.add(Item(item.name, alias=_fold(item.place)) for item in wanted)
         if is_empty and self._source[1]:
             raise NotFoundError(f"there is nothing under s3://{'/'.join(self._source)}")
         return None
@@ -162,9 +172,14 @@ class TreePair:
             return "it holds data, but its key ends in / as a folder's does" if item.size else None
         if self._sources.has_folder(f"{place}/"):
             return "a folder of the same name is being copied, and a file cannot be both"
-        if (count := self._sources.count_at(place)) > 1:
+        if (count := self._sources_at(place)) > 1:
             return f"{count} files would overwrite each other at {place!r}"
         return None
+
+    def _sources_at(self, place: str) -> int:
+        return (
+            self._folded.count_at(_fold(place)) if self._folded else self._sources.count_at(place)
+        )
 
     def _change_of_kind(self, item: Item) -> str | None:
         """A bucket can hold both kinds under one name. Where either side does, so be it."""
@@ -179,7 +194,7 @@ class TreePair:
     def _is_extra(self, item: Item) -> bool:
         if item.is_folder:
             return bool(item.name) and not self._sources.has_folder(item.name)
-        if self._sources.get(item.name) or self._sources.count_at(item.name):
+        if self._sources.get(item.name) or self._sources_at(item.name):
             return False
         # A link to a folder may be the way to what was copied, or to what is excluded.
         return item.kind != Kind.LINK or not os.path.isdir(f"{self._target}/{item.name}")
@@ -202,6 +217,10 @@ def _inside(inner: Root, outer: Root) -> str | None:
     if isinstance(inner, str) or isinstance(outer, str) or inner[0] != outer[0]:
         return None
     return inner[1].removeprefix(outer[1]) if inner[1].startswith(outer[1]) else None
+
+
+def _fold(name: str) -> str:
+    return unicodedata.normalize("NFD", name).casefold()
 
 
 def _folders_above(name: str) -> Iterator[str]:

@@ -88,3 +88,12 @@ def test_a_stream_is_no_place_to_move_to_or_from(cli, bucket, ends):
     bucket.fill({"k": b"1"})
     assert "cp takes streams" in cli("mv", *ends.split()).complaint(2)
     assert bucket.contents() == {"k": b"1"}
+
+
+def test_keys_that_would_share_a_file_where_case_is_ignored_stay(cli, bucket):
+    make({"out/old": b""})
+    bucket.fill({"a": b"1", "A": b"2", "b": b"3"})
+    assert cli("cp", "-r", "s3://bucket", "out", "--dry-run").status == 0
+    os.link("out/old", "out/OLD")  # That is how such a file system looks.
+    assert cli("mv", "-r", "s3://bucket", "out/new").err.count("overwrite each other") == 2
+    assert (tree("out/new"), bucket.names()) == ({"b": b"3"}, ["A", "a"])
