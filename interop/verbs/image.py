@@ -1,4 +1,4 @@
-"""The guest's kernel, initial RAM disk and pyverbs, made from Debian's packages."""
+"""The guest's kernel, RAM disk and pyverbs, made from Debian's packages, and the mlx5 stand-in."""
 
 import lzma
 import os
@@ -14,8 +14,11 @@ from pathlib import Path
 
 HOST_PACKAGES = [
     "busybox-static",
+    "gcc",
     "ibverbs-providers",
     "iproute2",
+    "libc6-dev",
+    "libibverbs-dev",
     "librdmacm1",
     f"libpython{sysconfig.get_python_version()}",
     "qemu-system-x86",
@@ -32,6 +35,7 @@ class Image:
         self.folder = folder
         self.kernel = folder / "kernel" / "vmlinuz"
         self.pyverbs = folder / "pyverbs" / "usr/lib/python3/dist-packages"
+        self.standin = folder / "mlx5_standin.so"
         self._has_package_lists = False
 
     def build(self):
@@ -44,6 +48,9 @@ class Image:
         if missing := [name for name in HOST_PACKAGES if not _is_installed(name)]:
             self._apt("install", "--no-install-recommends", "--no-upgrade", *missing)
         self._build_once("kernel", self._unpack_kernel)
+        source = Path(__file__).with_name("mlx5_standin.c")
+        options = ["-shared", "-fPIC", "-pthread", "-O1", "-Wall", "-Wextra", "-o", self.standin]
+        subprocess.run(["gcc", *options, source, "-libverbs"], check=True)
 
     def write_ram_disk(self, path):
         modules = sorted(self.kernel.parent.glob("*.ko"))

@@ -51,11 +51,14 @@ def _fail_if_skipped(report):
     return report
 
 
-def run_tests(arguments, in_guest):
+def isolate_environment():
     for name in list(os.environ):
-        if name.startswith("AWS_") or name.lower().endswith("_proxy"):
+        if name.startswith(("AWS_", "S3RDMA_VERBS")) or name.lower().endswith("_proxy"):
             del os.environ[name]
     os.environ.update(_ENVIRONMENT)
+
+
+def run_tests(arguments, in_guest):
     # The guest's second core would idle while the server starts.
     preloading = threading.Thread(target=lambda: [import_module(name) for name in _SLOW_IMPORTS])
     preloading.start()

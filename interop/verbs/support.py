@@ -1,16 +1,22 @@
 """Processes, and what the kernel says that they hold."""
 
 import asyncio
+import io
 import json
 import multiprocessing
 import os
 import subprocess
+import sys
 import time
 import traceback
 from collections import Counter
+from contextlib import redirect_stdout
 
 import s3rdma
+from interop.verbs.standin import DcInitiator
+from s3rdma.cli.app import run
 from s3rdma.http.base import Origin
+from s3rdma.rdma.verbs.binding import find_binding
 from s3rdma.server.service import Service
 from tests.support.data import PART
 
@@ -24,11 +30,11 @@ _processes = multiprocessing.get_context("fork")
 
 class ServerProcess:
     """The embedded rc server. Of requests with a token, it keeps those for the key "held" waiting
-    until `release`, and fails part 2 of the key "mixed"."""
+    until `release`, and fails part 2 of the key "mixed". With `dc` it takes those tokens too."""
 
-    def __init__(self, **options):
+    def __init__(self, dc=False, **options):
         self._pipe, far_end = _processes.Pipe()
-        self._process = _processes.Process(target=_serve, args=(far_end, options), daemon=True)
+        self._process = _processes.Process(target=_serve, args=(far_end, dc, options), daemon=True)
         self._process.start()
         self.pid = self._process.pid
         self.url = _receive(self._pipe)
@@ -49,7 +55,7 @@ class ServerProcess:
         self._process.join()
 
 
-def _serve(pipe, options):
+def _serve(pipe, dc, options):
     def with_faults(app):
         async def faulty(scope, receive, send):
             has_token = b"x-amz-rc-rdma-token" in dict(scope["headers"])
@@ -65,6 +71,8 @@ def _serve(pipe, options):
         return faulty
 
     service = Service(rdma="rc", buckets=[BUCKET], middleware=with_faults, **options)
+    if dc:
+        service.app.initiators = [*service.app.initiators, DcInitiator()]
     pipe.send(service.endpoint_url)
     asyncio.run(service.serve())
 
@@ -107,6 +115,36 @@ def in_child(function):
         child.kill()
         child.join()
     assert failure is None, failure
+
+
+def use_binding(name, monkeypatch):
+    """ctypes is left to come about by itself, as where pyverbs is not installed."""
+    if name == "ctypes":
+        monkeypatch.setitem(sys.modules, "pyverbs.device", None)
+    assert find_binding().name == name
+
+
+def doctor(line):
+    """The exit status, and the checks by name."""
+    with redirect_stdout(io.StringIO()) as output:
+        status = run(["doctor", "--json", *line.split()])
+    return status, {check["check"]: check for check in json.loads(output.getvalue())["checks"]}
+
+
+def shell(line):
+    subprocess.run(line, shell=True, check=True)
+
+
+def rails_of(provider):
+    return provider.rails.started
+
+
+def domain_of(provider):
+    return rails_of(provider)[0].domain
+
+
+def listener_of(provider):
+    return rails_of(provider)[0].listener
 
 
 def holdings(pid=None):

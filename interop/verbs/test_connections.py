@@ -5,7 +5,7 @@ from contextlib import closing, suppress
 
 import pytest
 
-from interop.verbs.support import BUCKET, LOOPBACK, eventually, holdings
+from interop.verbs.support import BUCKET, LOOPBACK, domain_of, eventually, holdings, listener_of
 from s3rdma import RdmaSettings, RdmaUnavailableError
 from s3rdma.memory.block import borrow
 from s3rdma.rdma.addresses import from_128_bits
@@ -33,7 +33,7 @@ async def read(initiator, token):
 async def dial(provider):
     token = RcToken.decode(token_of(provider))
     target = (from_128_bits(token.host), token.port)
-    return closing(await Link.dial(target, lambda _: provider.domain))
+    return closing(await Link.dial(target, lambda _: domain_of(provider)))
 
 
 @pytest.mark.guest
@@ -49,12 +49,19 @@ async def test_only_the_endpoint_and_named_peers_may_connect(initiator, caplog):
         assert await read(initiator, token_of(provider)) == DATA
 
 
+@pytest.mark.guest
+async def test_every_node_may_connect(initiator):
+    nodes = [LOOPBACK._replace(host=host) for host in ("192.0.2.77", "192.0.2.1")]
+    with closing(RcProvider(RdmaSettings(service_level=3, traffic_class=106), *nodes)) as provider:
+        assert await read(initiator, token_of(provider)) == DATA
+
+
 async def test_connections_are_capped():
     with listening(rc_max_connections=2) as provider, await dial(provider):
         with await dial(provider), pytest.raises(OSError, match="REJECTED"):
             await dial(provider)
 
-        await eventually(lambda: len(provider._listener._connections) == 1)
+        await eventually(lambda: len(listener_of(provider)._connections) == 1)
         with await dial(provider) as link:
             assert link.is_open
 
@@ -65,15 +72,15 @@ async def test_an_idle_connection_is_dropped_and_the_server_dials_again(initiato
         await read(initiator, token)
         with await dial(provider) as link:
             await eventually(lambda: not link.is_open)
-        await eventually(lambda: not provider._listener._connections)
+        await eventually(lambda: not listener_of(provider)._connections)
 
         assert await read(initiator, token) == DATA
 
 
-async def test_a_read_counts_as_use_of_a_connection(provider, initiator):
+async def test_a_read_counts_as_use_of_a_connection(binding, provider, initiator):
     token = token_of(provider)
     await read(initiator, token)
-    (connection,) = provider._listener._connections.values()
+    (connection,) = listener_of(provider)._connections.values()
     before = connection.pair.packets_received()
 
     await read(initiator, token)
@@ -84,7 +91,7 @@ async def test_a_read_counts_as_use_of_a_connection(provider, initiator):
 async def test_the_server_keeps_its_connection(server):
     async with server.client(rdma_threshold=1) as client:
         await client.put(BUCKET, "kept", DATA)
-        connections = (await client._lifetime.running()).provider._listener._connections
+        connections = listener_of((await client._lifetime.running()).provider)._connections
         first = [connection.pair.qp.qp_num for connection in connections.values()]
         for _ in range(5):
             await client.get(BUCKET, "kept", 0, len(DATA))
@@ -115,13 +122,13 @@ def test_the_listener_needs_no_event_loop(server):
 
 
 async def test_a_finalizer_may_close_the_provider_on_the_listeners_own_thread(provider, initiator):
-    provider._listener._check_welcome = lambda peer: provider.close()
+    listener_of(provider)._check_welcome = lambda peer: provider.close()
 
     with suppress(OSError):
         await read(initiator, token_of(provider))
 
-    await eventually(lambda: not provider.domain._resources)
-    assert provider._listener.failure is None
+    await eventually(lambda: not domain_of(provider)._resources)
+    assert listener_of(provider).failure is None
 
 
 def test_a_port_that_is_taken_is_a_clear_error(provider):

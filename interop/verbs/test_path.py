@@ -1,7 +1,6 @@
 """The bytes truly go by RDMA, from and into every kind of memory."""
 
 import asyncio
-import json
 import mmap
 import tempfile
 from pathlib import Path
@@ -12,9 +11,9 @@ import pytest
 
 import s3rdma
 from interop.endpoint import assert_same
-from interop.verbs.support import BUCKET
-from s3rdma.cli.app import run
+from interop.verbs.support import BUCKET, doctor
 from s3rdma.rdma.verbs import provider as verbs_provider
+from s3rdma.rdma.verbs.abi import ForkStatus
 from tests.support.data import MIB, PART, noise
 
 DATA = noise(MIB + 5)
@@ -135,7 +134,7 @@ async def test_an_allocation_and_the_pool_are_registered_once(client, registered
 async def test_a_kernel_that_is_unsafe_across_fork_gets_no_private_memory(
     server, registered, monkeypatch
 ):
-    monkeypatch.setattr(verbs_provider, "is_fork_initialized", lambda: 0)
+    monkeypatch.setattr(verbs_provider, "fork_status", lambda: ForkStatus.DISABLED)
     target = bytearray(len(DATA))
     async with server.client() as client:
         await client.put(BUCKET, "staged", DATA)
@@ -152,12 +151,9 @@ def test_the_blocking_client(server):
         assert_same(client.get(BUCKET, "blocking"), DATA)
 
 
-def test_doctor_verifies_rc(server, capsys):
-    status = run(
-        f"doctor s3://{BUCKET} --verify --json --rdma rc --endpoint-url {server.url}".split()
-    )
+def test_doctor_verifies_rc(server):
+    status, checks = doctor(f"s3://{BUCKET} --verify --rdma rc --endpoint-url {server.url}")
 
-    checks = {check["check"]: check for check in json.loads(capsys.readouterr().out)["checks"]}
     assert status == 0, checks
     assert checks["verify"]["status"] == checks["write"]["status"] == "ok"
     assert "GID 0" in "".join(checks["devices"]["details"])

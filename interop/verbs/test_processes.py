@@ -11,7 +11,16 @@ from contextlib import closing, suppress
 import pytest
 
 from interop.endpoint import assert_same
-from interop.verbs.support import BUCKET, LOOPBACK, ServerProcess, eventually, holdings, in_child
+from interop.verbs.support import (
+    BUCKET,
+    LOOPBACK,
+    ServerProcess,
+    domain_of,
+    eventually,
+    holdings,
+    in_child,
+    listener_of,
+)
 from s3rdma import NotFoundError, RdmaSettings, RdmaUnavailableError, TransportError
 from s3rdma.rdma.provider import Access, RegistrationError
 from s3rdma.rdma.verbs.rc import RcProvider
@@ -26,7 +35,7 @@ def own_server():
         yield server
 
 
-async def test_nothing_leaks_in_100_transfers(own_server, tmp_path):
+async def test_nothing_leaks_in_100_transfers(binding, own_server, tmp_path):
     data = noise(64 * KIB)
 
     async def transfer(client, rounds):
@@ -76,7 +85,7 @@ async def test_the_server_is_killed_in_mid_transfer(own_server):
 
         assert killing.done()
         assert holdings()["mr"] == registrations
-        connections = (await client._lifetime.running()).provider._listener._connections
+        connections = listener_of((await client._lifetime.running()).provider)._connections
         await eventually(lambda: not connections)
     buffer.clear()  # Nothing holds it any more.
 
@@ -111,7 +120,7 @@ async def put_and_get(client):
         assert client.stats.path == "rc"
 
 
-async def test_a_forked_child_leaves_its_parents_registrations_alone(initiator):
+async def test_a_forked_child_leaves_its_parents_registrations_alone(binding, initiator):
     provider = RcProvider(RdmaSettings(), LOOPBACK)
     memory = provider.allocate(4 * KIB)
     region = provider.register(memory, Access.WRITE)
@@ -122,10 +131,10 @@ async def test_a_forked_child_leaves_its_parents_registrations_alone(initiator):
             region.token(0, 1)
         with pytest.raises(RegistrationError, match="fork"):
             provider.register(memory, Access.READ)
-        assert os.readlink(f"/proc/self/fd/{provider.domain.context.cmd_fd}") == os.devnull
+        assert os.readlink(f"/proc/self/fd/{domain_of(provider).device.cmd_fd}") == os.devnull
         region.close()
         provider.close()
-        domain = weakref.ref(provider.domain)
+        domain = weakref.ref(domain_of(provider))
         provider = region = None
         gc.collect()
         assert domain() is not None

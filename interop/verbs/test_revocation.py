@@ -7,7 +7,7 @@ from dataclasses import replace
 import pytest
 
 from interop.endpoint import assert_same
-from interop.verbs.support import BUCKET
+from interop.verbs.support import BUCKET, domain_of
 from s3rdma import NotFoundError
 from s3rdma.memory.block import borrow
 from s3rdma.rdma.provider import Access
@@ -134,11 +134,31 @@ def test_a_buffer_is_locked_while_it_is_registered_and_no_longer(provider):
     memory.clear()
 
 
+@pytest.mark.parametrize("settled", [True, False])
+async def test_an_ended_token_misses_even_if_its_key_is_reused(
+    binding, provider, initiator, settled
+):
+    """SoftRoCE seldom repeats a key, so the old token is given the new key, as mlx5 would."""
+    memory = bytearray(4)
+    ended = borrow(provider, memoryview(memory), Access.WRITE)
+    ended.close(settled=settled)
+    current = borrow(provider, memoryview(memory), Access.WRITE).token
+    stale = replace(RcToken.decode(ended.token), rkey=RcToken.decode(current).rkey)
+
+    async with initiator.open(current, "::1") as window:
+        await window.write(0, b"good")
+    async with initiator.open(stale.encode(), "::1") as window:
+        with pytest.raises(OSError, match=REFUSED):
+            await window.write(0, b"late")
+
+    assert memory == b"good"
+
+
 def test_a_key_in_quarantine_is_not_handed_out(provider, monkeypatch):
     """SoftRoCE seldom repeats a key, so here the first two are made to count as revoked."""
     offered = []
     monkeypatch.setattr(
-        provider.domain._quarantine,
+        domain_of(provider)._quarantine,
         "forbids",
         lambda key, _: offered.append(key) or len(offered) < 3,
     )
@@ -155,7 +175,7 @@ def test_an_unsettled_window_puts_its_key_in_quarantine(provider):
         token = RcToken.decode(window.token)
         window.close(settled=settled)
         addresses = range(token.address, token.address + token.size)
-        assert provider.domain._quarantine.forbids(token.rkey, addresses) is not settled
+        assert domain_of(provider)._quarantine.forbids(token.rkey, addresses) is not settled
 
 
 @pytest.mark.parametrize(

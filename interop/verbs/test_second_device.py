@@ -7,7 +7,15 @@ from contextlib import closing
 import pytest
 
 from interop.endpoint import assert_same
-from interop.verbs.support import BUCKET, LOOPBACK, ServerProcess, eventually, in_child
+from interop.verbs.support import (
+    BUCKET,
+    LOOPBACK,
+    ServerProcess,
+    eventually,
+    in_child,
+    listener_of,
+    shell,
+)
 from s3rdma import Credentials, RdmaSettings, RdmaUnavailableError
 from s3rdma.rdma.verbs.rc import RcProvider
 from tests.support.data import MIB, noise
@@ -17,10 +25,6 @@ pytestmark = pytest.mark.guest
 ADDRESSES = ["198.51.100.1", "2001:db8::1"]
 CREDENTIALS = Credentials("guest", "not-the-default")
 DATA = noise(MIB)
-
-
-def shell(line):
-    subprocess.run(line, shell=True, check=True)
 
 
 @pytest.fixture(scope="module", autouse=True)
@@ -73,7 +77,7 @@ def test_transfers_go_on_over_http_when_the_device_is_removed():
     async def check():
         async with server.client(rdma_settings=RdmaSettings(device="rxe1")) as client:
             assert (await client.put(BUCKET, "key", DATA)).path == "rc"
-            listener = (await client._lifetime.running()).provider._listener
+            listener = listener_of((await client._lifetime.running()).provider)
             subprocess.Popen(["rdma", "link", "delete", "rxe1"])  # It waits for this process.
             await eventually(lambda: listener.failure)
 

@@ -1,7 +1,7 @@
 """Where a client's transfers get their buffers."""
 
-from collections.abc import AsyncIterator, Iterator
-from contextlib import asynccontextmanager, contextmanager
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
 from functools import partial
 
 from s3rdma._util.concurrency import in_thread
@@ -36,16 +36,6 @@ class MemoryManager:
         buffer = UserBuffer(self.pool, view, access, self._allocations.find(view))
         buffer.refuse_if_tainted()
         return buffer
-
-    @contextmanager
-    def allocate(self, nbytes: int) -> Iterator[memoryview]:
-        """It is registered by the first transfer that needs it, which can say why that failed."""
-        block = Block(self.pool.provider, max(nbytes, 1), Access.BOTH)
-        self._allocations.add(block)
-        try:
-            yield block.view[:nbytes]
-        finally:
-            self._allocations.remove(block)
 
     @asynccontextmanager
     async def allocation(self, nbytes: int) -> AsyncIterator[memoryview]:

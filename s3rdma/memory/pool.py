@@ -83,8 +83,8 @@ class BlockPool:
         """Idle blocks count against RLIMIT_MEMLOCK too, so they go if a registration fails."""
         try:
             return open_window()
-        except RegistrationError:
-            if not self.drop_idle():
+        except RegistrationError as error:
+            if error.reason is Fallback.NO_PROVIDER or not self.drop_idle():
                 raise
         return open_window()
 

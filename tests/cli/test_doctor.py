@@ -101,6 +101,17 @@ def test_a_server_without_rdma_is_named_as_the_cause(doctor, server, witness, be
     assert_untouched(witness)
 
 
+def test_each_node_is_tried_alone(server, capsys):
+    with Server(buckets=["bucket"], behaviour="unaware") as unaware:
+        nodes = [server.endpoint_url, unaware.endpoint_url]
+        flags = [f"--endpoint-url={node}" for node in nodes]
+        status = run(["doctor", "s3://bucket", "--json", "--rdma=shm", *flags])
+
+    checks = json.loads(capsys.readouterr().out)["checks"]
+    writes = [(check["node"], check["status"]) for check in checks if check["check"] == "write"]
+    assert (status, writes) == (6, [(nodes[0], "ok"), (nodes[1], "failed")])
+
+
 def test_a_failed_transfer_shows_the_servers_answer(doctor, witness, monkeypatch):
     async def fail(*_):
         raise OSError("no route")

@@ -1,6 +1,6 @@
 """The C interface of libibverbs and libmlx5, as far as we use it.
 
-The layouts and numbers are those of the public headers, which interop/verbs/test_abi.py checks.
+The layouts and numbers are those of the public headers, which interop/verbs/headers.py checks.
 """
 
 import ctypes

@@ -44,7 +44,7 @@ def _verb(function: Callable[P, T]) -> Callable[P, T]:
         try:
             return function(*args, **kwargs)
         except PyverbsError as error:
-            number = abs(getattr(error, "error_code", 0) or errno.EINVAL)
+            number = max(getattr(error, "error_code", 0), 0) or errno.EINVAL  # -1 if it has none.
             raise OSError(number, f"{function.__name__}: {os.strerror(number)}") from None
 
     return call

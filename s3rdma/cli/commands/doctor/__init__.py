@@ -27,8 +27,13 @@ def doctor(
     as_json: Annotated[bool, Option("--json", help="Print one JSON object.")] = False,
     device: Annotated[str | None, Option(metavar="NAME", help="The RDMA device.")] = None,
     port: Annotated[int | None, Option(metavar="N", help="Its port.")] = None,
+    rails: Annotated[int, Option(metavar="N", help="How many ports to use at once.")] = 1,
     gid_index: Annotated[int | None, Option(metavar="N", help="The GID to use.")] = None,
     traffic_class: Annotated[int | None, Option(metavar="N", help="4 times the DSCP.")] = None,
+    service_level: Annotated[int, Option(metavar="N", help="On RoCE, the priority.")] = 0,
+    pkey_index: Annotated[int, Option(metavar="N", help="The partition, for dc.")] = 0,
+    mtu: Annotated[int | None, Option(metavar="BYTES", help="The server's, for dc.")] = None,
+    relaxed_ordering: Annotated[bool, Option(help="Let the device reorder on PCIe.")] = True,
     dc_key: Annotated[str | None, Option(metavar="HEX", help="If not ffeeddcc.")] = None,
     rc_address: Annotated[str | None, Option(metavar="IP", help="Where rc listens.")] = None,
     rc_peer: Annotated[
@@ -48,6 +53,11 @@ def doctor(
         port=port,
         gid_index=gid_index,
         traffic_class=traffic_class,
+        rails=rails,
+        service_level=service_level,
+        pkey_index=pkey_index,
+        mtu=mtu,
+        relaxed_ordering=relaxed_ordering,
         rc_address=rc_address,
         rc_peers=rc_peer or (),
         **_key_setting(dc_key),
@@ -74,13 +84,13 @@ async def _examine(
     verify: bool,
     note: Callable[[Finding], None],
 ) -> None:
-    from s3rdma.cli.commands.doctor.endpoint import EndpointCheck
+    from s3rdma.cli.commands.doctor.endpoint import check_store
     from s3rdma.cli.commands.doctor.host import check_host
 
     if connection.rdma != "shm":
         for finding in check_host():
             note(finding)
-    async for finding in EndpointCheck(connection, settings).run(target, verify=verify):
+    async for finding in check_store(connection, settings, target, verify=verify):
         note(finding)
 
 

@@ -2,11 +2,13 @@
 
 import os
 import secrets
-from collections.abc import AsyncIterator, Awaitable, Callable
+from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
+from dataclasses import replace
 from functools import partial
 
 from s3rdma._util.concurrency import run_shielded
 from s3rdma.cli.commands.doctor.findings import Finding, Status
+from s3rdma.cli.commands.doctor.provider import judge_provider, settings_by_rail
 from s3rdma.cli.options import Connection, S3Url
 from s3rdma.client import Client, lifetime_of
 from s3rdma.config.options import MIN_PART_SIZE
@@ -29,7 +31,8 @@ Probe = Callable[[Client], Awaitable[TransferResult]]
 _ENABLE = "enable RDMA on the server; on NooBaa, set S3_RDMA_ENABLED and use an NSFS bucket"
 _FABRIC = (
     "check that the server can reach this host over RDMA (`rping`), and read its log; for dc the "
-    "DC keys must match, and for rc a server that dials from another address needs rc_peers"
+    "DC keys, the MTU and the partition must match the server's, and for rc a server that dials "
+    "from another address needs rc_peers"
 )
 _NEXT_STEPS = {
     Fallback.MEMLOCK: memlock.REMEDY,
@@ -50,51 +53,76 @@ _KEYS_TO_LOOK_AT = 100
 _VERIFIED_SIZES = {"one request": (1 << 20) + 1, "multipart": MIN_PART_SIZE + (1 << 20) + 1}
 
 
-class EndpointCheck:
-    def __init__(self, connection: Connection, settings: RdmaSettings) -> None:
-        self._new_client = partial(
-            connection.client,
-            # Named outright, a provider tells why it cannot start.
-            rdma="dc" if connection.rdma == "auto" else connection.rdma,
-            rdma_settings=settings,
-            require_rdma=False,
-            rdma_threshold=1,
-            part_size=MIN_PART_SIZE,
-            max_attempts=2,
-        )
+async def check_store(
+    connection: Connection, settings: RdmaSettings, url: S3Url | None, *, verify: bool
+) -> AsyncIterator[Finding]:
+    """Each node is tried alone, since a client would steer round one that fails."""
+    rails: list[RdmaSettings] = []
+    try:
+        async with _client(connection, settings) as client:
+            provider = (await lifetime_of(client).running()).provider
+            findings = list(judge_provider(provider, settings))
+            rails = settings_by_rail(provider, settings)
+    except S3RdmaError as error:
+        findings = [Finding.failure("provider", error)]
+    for finding in findings:
+        yield finding
+    if url is None:
+        yield Finding("bucket", Status.SKIPPED, "name one, as s3://bucket, to try the endpoint")
+        return
+    nodes = connection.endpoint_url or []
+    for node in nodes if len(nodes) > 1 else [None]:
+        alone = replace(connection, endpoint_url=[node]) if node else connection
+        check = _NodeCheck(alone, settings, rails, has_provider=findings[0].status is Status.OK)
+        async for finding in check.run(url, verify=verify):
+            yield replace(finding, node=node)
 
-    async def run(self, url: S3Url | None, *, verify: bool) -> AsyncIterator[Finding]:
-        provider = await self._check_provider()
-        yield provider
-        if url is None:
-            yield Finding("bucket", Status.SKIPPED, "name one, as s3://bucket, to try the endpoint")
-            return
+
+def _client(connection: Connection, settings: RdmaSettings, **overrides: object) -> Client:
+    options = {
+        # Named outright, a provider tells why it cannot start.
+        "rdma": "dc" if connection.rdma == "auto" else connection.rdma,
+        "rdma_settings": settings,
+        "require_rdma": False,
+        "rdma_threshold": 1,
+        "part_size": MIN_PART_SIZE,
+        "max_attempts": 2,
+    }
+    return connection.client(**options | overrides)
+
+
+class _NodeCheck:
+    def __init__(
+        self,
+        connection: Connection,
+        settings: RdmaSettings,
+        rails: Sequence[RdmaSettings] = (),
+        *,
+        has_provider: bool = True,
+    ) -> None:
+        self._new_client = partial(_client, connection, settings)
+        self._rails = [_NodeCheck(connection, rail) for rail in rails]
+        self._has_provider = has_provider
+
+    async def run(self, url: S3Url, *, verify: bool) -> AsyncIterator[Finding]:
         bucket, sample = await self._check_bucket(url)
         yield bucket
-        if Status.FAILED in (provider.status, bucket.status):
+        if bucket.status is Status.FAILED or not self._has_provider:
             yield Finding("probes", Status.SKIPPED, "they need a provider and a bucket")
             return
         read = Finding("read", Status.SKIPPED, "no object was found to read from")
+        probe: Probe = partial(_send_throwaway_part, url)
         if sample is not None:
-            read = await self._probe("read", partial(_read_a_little, url.bucket, sample))
+            probe = partial(_read_a_little, url.bucket, sample)
+            read = await self.probe("read", probe)
         yield read
         # Credentials for one direction will do, but a pass must rest on something that moved.
         if_denied = Status.WARNING if read.status is Status.OK else Status.FAILED
-        yield await self._probe("write", partial(_send_throwaway_part, url), if_denied)
+        yield await self.probe("write", partial(_send_throwaway_part, url), if_denied)
+        for number, rail in enumerate(self._rails, 1):
+            yield await rail.probe(f"rail {number}", probe)
         if verify:
             yield await self._verify(url)
-
-    async def _check_provider(self) -> Finding:
-        try:
-            async with self._new_client() as client:
-                provider = (await lifetime_of(client).running()).provider
-        except S3RdmaError as error:
-            return Finding.failure("provider", error)
-        if provider is None:
-            return Finding("provider", Status.FAILED, "RDMA is turned off", "drop --rdma off")
-        if provider.name == "shm":
-            return Finding("provider", Status.OK, "shm: shared memory, which is not RDMA")
-        return Finding("provider", Status.OK, f"{provider.name} on {provider}")
 
     async def _check_bucket(self, url: S3Url) -> tuple[Finding, str | None]:
         """Also finds the key of an object that is not empty."""
@@ -112,7 +140,7 @@ class EndpointCheck:
             return _stopped_by(error, "bucket", Status.WARNING), None
         return Finding("bucket", Status.OK, f"{url} answers at {endpoint}"), sample
 
-    async def _probe(self, check: str, probe: Probe, if_denied: Status = Status.WARNING) -> Finding:
+    async def probe(self, check: str, probe: Probe, if_denied: Status = Status.WARNING) -> Finding:
         """Each has a new client, so that no earlier answer colours this one."""
         try:
             async with self._new_client() as client:

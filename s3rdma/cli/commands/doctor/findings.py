@@ -25,6 +25,7 @@ class Finding:
     summary: str
     next_step: str | None = None
     details: Sequence[str] = ()
+    node: str | None = None  # Its URL, where there are several.
 
     @classmethod
     def failure(cls, check: str, error: S3RdmaError) -> Self:
@@ -34,6 +35,6 @@ class Finding:
 
     def lines(self) -> Iterator[str]:
         heading = f"{self.status:8} {self.check:10} "
-        yield heading + self.summary
+        yield heading + (f"{self.node}: " if self.node else "") + self.summary
         for line in (*self.details, *([f"next: {self.next_step}"] if self.next_step else ())):
             yield " " * len(heading) + line
