@@ -6,6 +6,7 @@ while it waits for data, so a task that wrote to many files in turn would wait f
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 from s3rdma._util.telemetry import traced
 from s3rdma.errors import InvalidArgumentError
@@ -13,7 +14,8 @@ from s3rdma.files.sink import Sink, Target
 from s3rdma.files.upload_queue import UploadQueue
 from s3rdma.models import TransferResult
 from s3rdma.transfer.context import TransferContext
-from s3rdma.transfer.upload.multipart import MultipartUploader, stream_part_size
+from s3rdma.transfer.upload.multipart import MultipartUploader
+from s3rdma.transfer.upload.sizes import choose_stream_part_size, stream_part_size
 
 
 class ObjectSink(Sink):
@@ -72,9 +74,17 @@ class ObjectSink(Sink):
     def _buffer_limit(self) -> int:
         if self._part_size is not None:
             return self._part_size(self._pieces + 1)
-        return stream_part_size(self._pieces + 1, self._context.options.base_part_size)
+        return self._context.options.base_part_size
+
+    async def _choose_part_size(self) -> None:
+        least = await choose_stream_part_size(
+            self._context, self.bucket, self.key, self.target.headers
+        )
+        self._part_size = partial(stream_part_size, least=least)
 
     async def _take(self, view: memoryview, *, immutable: bool) -> None:
+        if self._part_size is None and self.size + len(view) >= self._buffer_limit():
+            await self._choose_part_size()  # Not sooner: it may take a request.
         start = 0
         # To send the caller's memory is to wait for it, which pays only if there is a lot.
         if immutable or len(view) >= self._buffer_size:

@@ -48,10 +48,30 @@ class Pager:
         self._started: set[_Fetch] = set()
         self._run_start = self._run_stop = self._ahead_until = 0
 
-    def serves(self, nbytes: int) -> bool:
-        return nbytes <= self._page_size <= self._store.capacity
-
     async def read(self, offset: int, view: memoryview) -> None:
+        """A read of more than a page goes around the cache."""
+        if not view:
+            return
+        self._counts.asked(offset, offset + len(view))
+        if len(view) <= self._page_size <= self._store.capacity:
+            await self._read_pages(offset, view)
+        else:
+            self._counts.bypasses += 1
+            await self._source.get_into(view, offset)
+
+    async def aclose(self) -> None:
+        """Stop the fetches that this file started, unless a read is waiting for them."""
+        unwanted = [fetch for fetch in self._started if not fetch.waiters]
+        for fetch in unwanted:
+            self._withdraw(fetch)
+            fetch.task.cancel()
+        await wait_shielded([fetch.task for fetch in unwanted])
+
+    def forget_fetches(self) -> None:
+        """After a fork, they are the parent's."""
+        self._started = set()
+
+    async def _read_pages(self, offset: int, view: memoryview) -> None:
         absent = []
         for page in self._pages(offset, offset + len(view)):
             data = self._store.get(self._key(page))
@@ -68,18 +88,6 @@ class Pager:
         self._read_ahead(offset, offset + len(view))
         if absent:
             await self._await_pages(absent, offset, view)
-
-    async def aclose(self) -> None:
-        """Stop the fetches that this file started, unless a read is waiting for them."""
-        unwanted = [fetch for fetch in self._started if not fetch.waiters]
-        for fetch in unwanted:
-            self._withdraw(fetch)
-            fetch.task.cancel()
-        await wait_shielded([fetch.task for fetch in unwanted])
-
-    def forget_fetches(self) -> None:
-        """After a fork, they are the parent's."""
-        self._started = set()
 
     async def _await_pages(self, pages: list[Piece], offset: int, view: memoryview) -> None:
         fetches = [self._store.fetches[self._source.client, self._key(page)] for page in pages]

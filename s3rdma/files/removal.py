@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from s3rdma._util.text import some_of
-from s3rdma.client import Client
+from s3rdma.client import Client, lifetime_of
 from s3rdma.errors import AlreadyExistsError, NotFoundError, OutcomeUnknownError
 from s3rdma.files.segments import (
     Headers,
@@ -13,7 +13,15 @@ from s3rdma.files.segments import (
     segment_key,
     segment_number,
 )
-from s3rdma.s3.headers import METADATA_PREFIX, access_headers, bare_etag, parse_count, pin
+from s3rdma.s3.headers import (
+    METADATA_PREFIX,
+    access_headers,
+    account_headers,
+    bare_etag,
+    parse_count,
+    pin,
+)
+from s3rdma.s3.operations.attributes import rewrite_headers
 
 _DELETED_SINGLY = 8
 # On the empty object that hides a file while it is deleted: how many segments the file had.
@@ -32,7 +40,7 @@ async def cut_segments(
         end += segments[kept].size
         kept += 1
     for segment in reversed(segments[kept:]):
-        await client.delete(bucket, segment.key, headers=access_headers(headers or {}))
+        await client.delete(bucket, segment.key, headers=account_headers(headers or {}))
     if end > size:
         last = segments[kept - 1]
         await _shorten(client, bucket, last, last.size - (end - size), headers)
@@ -44,6 +52,9 @@ async def _shorten(
 ) -> None:
     key, access = segment.key, access_headers(headers or {})
     etag = segment.etag and bare_etag(segment.etag)  # Ceph takes no quotes on a PUT.
+    info = await client.head(bucket, key, headers=access)
+    session = (await lifetime_of(client).running()).session
+    headers = await rewrite_headers(session, bucket, info, headers or {})
     try:
         async with client.stream(
             bucket, key, 0, size, if_match=pin(segment.etag), headers=access
@@ -58,6 +69,7 @@ async def _shorten(
 async def remove_file(client: Client, bucket: str, key: str, headers: Headers = None) -> None:
     """Make room for new segments: delete the object `key`, and the segments of the old file."""
     access = access_headers(headers or {})
+    account = account_headers(access)
     keys = [segment.key for segment in await list_segments(client, bucket, key, access)]
     try:
         whole = await client.head(bucket, key, headers=access)
@@ -68,14 +80,14 @@ async def remove_file(client: Client, bucket: str, key: str, headers: Headers = 
     _check_all_are_segments(bucket, key, keys, count)
     # The first few also show that deleting is allowed, before anything is put in the way.
     for _ in range(min(len(keys), _DELETED_SINGLY)):
-        await client.delete(bucket, keys.pop(), headers=access)
+        await client.delete(bucket, keys.pop(), headers=account)
     if keys:
         # Behind an empty object, nobody sees the gaps that batches leave for a while.
         marked = {**(headers or {}), METADATA_PREFIX + _DELETING: str(count)}
         await client.put(bucket, key, b"", headers=marked)
-        await client.delete_many(bucket, keys[::-1], headers=access)
+        await client.delete_many(bucket, keys[::-1], headers=account)
     if keys or whole:
-        await client.delete(bucket, key, headers=access)
+        await client.delete(bucket, key, headers=account)
 
 
 def _check_all_are_segments(bucket: str, key: str, keys: Sequence[str], count: int) -> None:

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from s3rdma._util.validation import MAX_KEY_BYTES
 from s3rdma.client import Client
 from s3rdma.errors import IntegrityError, NotFoundError
-from s3rdma.s3.headers import same_etag
+from s3rdma.s3.headers import account_headers, same_etag
 
 Headers = Mapping[str, str] | None
 
@@ -88,7 +88,9 @@ async def list_segments(
         return []
     found = [
         Segment(key=entry.key, number=number, size=entry.size, etag=entry.etag)
-        async for entry in client.list(bucket, f"{key}.", "/", headers=headers)
+        async for entry in client.list(
+            bucket, f"{key}.", "/", headers=account_headers(headers or {})
+        )
         if (number := segment_number(key, entry.key)) is not None
     ]
     return sorted(found, key=lambda segment: segment.number or 0)

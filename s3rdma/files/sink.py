@@ -6,10 +6,12 @@ from dataclasses import dataclass
 from functools import partial
 
 from s3rdma._util.counters import Counters
-from s3rdma.client import Client
+from s3rdma.client import Client, lifetime_of
 from s3rdma.files.upload_queue import UploadQueue
 from s3rdma.models import TransferResult
 from s3rdma.s3.headers import access_headers
+
+_BUFFER_SIZE = 64 << 20
 
 
 @dataclass(frozen=True, slots=True)
@@ -24,6 +26,10 @@ class Target:
     @property
     def access(self) -> Mapping[str, str]:
         return access_headers(self.headers)
+
+
+def default_buffer_size(client: Client) -> int:
+    return min(_BUFFER_SIZE, lifetime_of(client).options.memory_limit // 4)
 
 
 class Sink(ABC):

@@ -40,11 +40,12 @@ class Source:
         key: str,
         headers: Mapping[str, str],
         segments: Sequence[Segment],
+        counters: Counters | None = None,
     ) -> None:
         self.client = client
         self.bucket, self.key = bucket, key
         self._headers = headers
-        self.counters = Counters()
+        self.counters = counters or Counters()
         self._adopt(segments)
 
     @property

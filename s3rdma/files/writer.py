@@ -122,6 +122,9 @@ class FileWriter:
         await self._state.give_up()
         self._state.closed = True
 
+    def _mark_closed(self) -> None:
+        self._state.closed = True
+
 
 class _State:
     """Apart from the file, so that clean-up can outlive a file that was dropped."""

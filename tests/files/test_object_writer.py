@@ -61,6 +61,18 @@ async def test_a_large_file_goes_in_even_parts(store, kind, sizes, behaviour):
     assert (await store.client.head(store.bucket, "f")).metadata == {"a": "b"}
 
 
+@pytest.mark.parametrize(("behaviour", "count"), [("accepts", 5), ("noobaa", 2)])
+@pytest.mark.parametrize("mode", ["wb", "w+b"])
+async def test_with_no_part_size_the_server_decides(store, server, mode, behaviour, count):
+    server.behaviour = behaviour
+    async with server.client(rdma="shm") as client:
+        async with files.open(client, store.bucket, "f", mode) as file:
+            for _ in range(33):
+                await file.write(DATA[:MIB])
+        await client.delete(store.bucket, "f")
+    assert (file.stats.rdma_bytes, file.stats.etag[-3:]) == (33 * MIB, f'-{count}"')
+
+
 async def test_parts_overlap_the_caller_within_the_bound(store, tap):
     async with store.open("wb", buffer_size=2 * PART) as file:
         await store.put({"proof": noise(MIB)})  # So that no probe is counted among the parts.

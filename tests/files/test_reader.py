@@ -16,10 +16,12 @@ def test_public_names():
         "FileReader",
         "FileWriter",
         "PageCache",
+        "PagedFile",
         "ReadStats",
         "Segment",
         "SyncFileReader",
         "SyncFileWriter",
+        "SyncPagedFile",
         "open",
     ]
 

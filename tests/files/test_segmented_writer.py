@@ -189,6 +189,15 @@ async def test_truncate_rewrites_a_segment_of_several_parts(store):
     assert await store.read() == noise(2 * PART)[: PART + 1]
 
 
+async def test_truncate_keeps_a_segments_attributes(store):
+    async with store.open("ab", content_type="a/b", metadata={"run": "7"}) as file:
+        await file.write(b"abcd")
+    async with store.open("ab") as file:
+        await file.truncate(2)
+    info = await store.client.head(store.bucket, "f.0")
+    assert (info.size, info.content_type, info.metadata) == (2, "a/b", {"run": "7"})
+
+
 async def test_truncate_spares_another_writers_segments(store):
     await store.put_segments([b"ab"])
     file = await store.open("ab")
