@@ -1,3 +1,3 @@
-"""The read-only FUSE file system behind `s3rdma mount`. It has no public names."""
+"""The FUSE file system behind `s3rdma mount`. It has no public names."""
 
 __all__: list[str] = []

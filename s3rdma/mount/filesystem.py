@@ -10,6 +10,7 @@ from collections.abc import Callable, Coroutine
 from typing import Any, TypeVar
 
 from s3rdma.errors import (
+    AlreadyExistsError,
     ConfigurationError,
     InvalidArgumentError,
     NotFoundError,
@@ -17,18 +18,23 @@ from s3rdma.errors import (
     PreconditionError,
     S3RdmaError,
 )
+from s3rdma.mount.listing import MAX_NAME_BYTES
 from s3rdma.mount.tree import OpenFile, Tree
 
 T = TypeVar("T")
 
 _BLOCK_SIZE = 1 << 20
 _AUTO_INVAL_DATA = 1 << 12
+_RENAME_NOREPLACE = 1
+# A bucket has no size, but some programs look for room first. This is 1 PiB, in blocks.
+_FREE_BLOCKS = 1 << 30
 
 
 class FileSystem:
     """The operations that mfusepy looks for. An errno says little, so `warn` gets the cause."""
 
     use_ns = True
+    is_writable = False
 
     def __init__(
         self,
@@ -58,8 +64,9 @@ class FileSystem:
         if entry is None:
             raise OSError(errno.ENOENT, path)
         modified = entry.modified_ns or self._mounted_ns
+        mode = stat.S_IFDIR | 0o555 if entry.is_folder else stat.S_IFREG | 0o444
         return {
-            "st_mode": stat.S_IFDIR | 0o555 if entry.is_folder else stat.S_IFREG | 0o444,
+            "st_mode": mode | stat.S_IWUSR if self.is_writable else mode,
             "st_nlink": 1,  # For a folder this means "not counted", which `find` understands.
             "st_size": entry.size,
             "st_blocks": -(-entry.size // 512),
@@ -69,19 +76,27 @@ class FileSystem:
             **dict.fromkeys(("st_atime", "st_mtime", "st_ctime"), modified),
         }
 
+    def statfs(self, path: str) -> dict[str, int]:
+        counts = ("f_blocks", "f_bfree", "f_bavail", "f_files", "f_ffree", "f_favail")
+        sizes = {"f_bsize": _BLOCK_SIZE, "f_frsize": _BLOCK_SIZE, "f_namemax": MAX_NAME_BYTES}
+        return dict.fromkeys(counts, _FREE_BLOCKS) | sizes
+
     def readdir(self, path: str, handle: int) -> list[str]:
         return [".", "..", *self._call(self._tree.names(path.strip("/")))]
 
     def open(self, path: str, flags: int) -> int:
-        handle = next(self._handles)
-        self._files[handle] = self._call(self._tree.open(path.strip("/")), gone=errno.ENOENT)
-        return handle
+        return self._add(self._call(self._tree.open(path.strip("/")), gone=errno.ENOENT))
 
     def read(self, path: str, size: int, offset: int, handle: int) -> bytes:
         return self._call(self._files[handle].read(offset, size), gone=errno.ESTALE)
 
     def release(self, path: str, handle: int) -> None:
         self._call(self._files.pop(handle).aclose())
+
+    def _add(self, file: OpenFile) -> int:
+        handle = next(self._handles)
+        self._files[handle] = file
+        return handle
 
     def _call(self, work: Coroutine[Any, Any, T], gone: int = errno.EIO) -> T:
         try:
@@ -91,6 +106,8 @@ class FileSystem:
             codes: dict[type[S3RdmaError], int] = {
                 NotFoundError: gone,
                 PreconditionError: errno.ESTALE,
+                AlreadyExistsError: errno.EEXIST,
+                InvalidArgumentError: errno.EINVAL,
                 PermissionDeniedError: errno.EACCES,
             }
             raise OSError(codes.get(type(error), errno.EIO), error.message) from error
@@ -110,7 +127,15 @@ def load_fuse() -> Any:
         ) from None
     except OSError:
         raise ConfigurationError("mounting needs libfuse; on Debian: apt install fuse3") from None
-    return mfusepy.FUSE
+
+    class Fuse(mfusepy.FUSE):  # type: ignore[misc]
+        def rename_fuse_3(self, old: bytes, new: bytes, flags: int) -> Any:
+            """mfusepy drops the flags, so that an exchange of two files would destroy one."""
+            if flags & ~_RENAME_NOREPLACE:
+                return -errno.EINVAL
+            return super().rename_fuse_3(old, new, flags)
+
+    return Fuse
 
 
 def serve(file_system: FileSystem, mountpoint: str, *, allow_other: bool) -> None:
@@ -120,11 +145,13 @@ def serve(file_system: FileSystem, mountpoint: str, *, allow_other: bool) -> Non
             file_system,
             os.path.abspath(mountpoint),
             foreground=True,
-            ro=True,
+            ro=not file_system.is_writable,
             fsname="s3rdma",
             allow_other=allow_other,
             # A size that the kernel remembered could cut short a file that has just been replaced.
             attr_timeout=0,
+            # Or an append could start at such a size.
+            entry_timeout=0 if file_system.is_writable else 1,
         )
     except RuntimeError:
         if file_system.was_mounted:  # libfuse 3 takes the signal that ended it for a failure.

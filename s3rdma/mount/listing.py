@@ -9,7 +9,7 @@ from s3rdma.models import ListEntry
 from s3rdma.mount.tree import Entry, View
 from s3rdma.s3.headers import bare_etag
 
-_MAX_NAME_BYTES = 255
+MAX_NAME_BYTES = 255
 # In a dataset these are files of their own: data.0 and data.1 are not segments of "data".
 _ADIOS2_FILE = re.compile(r"(data|md|mmd)\.[0-9]+")
 
@@ -28,6 +28,14 @@ class Listing:
     shown: set[str]
     entries: dict[str, Entry]
     left_out: Sequence[str]
+
+    def amend(self, name: str, entry: Entry | None) -> None:
+        if entry is None:
+            self.shown.discard(name)
+            self.entries.pop(name, None)
+        else:
+            self.shown.add(name)
+            self.entries[name] = entry
 
 
 def version_of(objects: Iterable[ListEntry | Segment]) -> Version:
@@ -98,4 +106,4 @@ def _fits(name: str) -> bool:
     """Whether a file can have this name."""
     if name in ("", ".", "..") or "\0" in name or "/" in name:
         return False
-    return len(name.encode(errors="replace")) <= _MAX_NAME_BYTES
+    return len(name.encode(errors="replace")) <= MAX_NAME_BYTES

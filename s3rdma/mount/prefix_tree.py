@@ -2,13 +2,14 @@
 
 import time
 from collections.abc import Callable, Iterable
+from contextlib import suppress
 from functools import partial
 
 from s3rdma import files
 from s3rdma._util.concurrency import SingleFlight
 from s3rdma._util.text import some_of
 from s3rdma.client import Client
-from s3rdma.errors import PreconditionError
+from s3rdma.errors import PreconditionError, S3RdmaError
 from s3rdma.files.cache import PageCache
 from s3rdma.files.reader import FileReader
 from s3rdma.mount.listing import ListedFile, Listing, arrange, extends, is_same, version_of
@@ -61,13 +62,16 @@ class PrefixTree:
         is_dataset: bool = False,
         warn: Callable[[str], None] | None = None,
     ) -> None:
-        self._client, self._bucket, self._cache, self._ttl = client, bucket, cache, ttl
+        self.client, self.bucket, self._cache, self._ttl = client, bucket, cache, ttl
         self._root = prefix if prefix.endswith("/") or not prefix else f"{prefix}/"
         self._view, self._is_dataset, self._warn = view, is_dataset, warn
         self._warned_of: set[str] = set()
         self._listings: dict[str, tuple[float, Listing]] = {}  # The oldest comes first.
         self._loading: dict[str, SingleFlight[Listing]] = {}
         self._open: dict[str, set[ObjectFile]] = {}
+
+    def key(self, path: str) -> str:
+        return self._root + path
 
     async def names(self, folder: str) -> Iterable[str]:
         return sorted((await self._listing(folder)).shown)
@@ -80,7 +84,7 @@ class PrefixTree:
 
     async def open(self, path: str) -> ObjectFile:
         listed = await self.find(path)
-        reader = await files.open(self._client, self._bucket, self._root + path, cache=self._cache)
+        reader = await files.open(self.client, self.bucket, self.key(path), cache=self._cache)
         version = version_of(reader.segments)
         if not isinstance(listed, ListedFile) or not is_same(listed.version, version):
             self._listings.pop(path.rpartition("/")[0], None)  # Or `stat` would give another size.
@@ -89,6 +93,20 @@ class PrefixTree:
         file = ObjectFile(reader, partial(self._forget, path))
         self._open.setdefault(path, set()).add(file)
         return file
+
+    async def amend(self, path: str, entry: Entry | None) -> None:
+        """Take in a change that this mount has made. Listing again would make `cp -r` quadratic."""
+        folder, _, name = path.rpartition("/")
+        if loading := self._loading.get(folder):  # It may have been asked for before the change.
+            with suppress(S3RdmaError):
+                await loading.join(lambda: self._load(folder))
+        if folder in self._listings:
+            self._listings[folder][1].amend(name, entry)
+
+    def forget(self, top: str) -> None:
+        """Drop the listings of a folder, and of those below it."""
+        for folder in [f for f in self._listings if f"{f}/".startswith(f"{top}/")]:
+            del self._listings[folder]
 
     async def _listing(self, folder: str) -> Listing:
         expiry, listing = self._listings.get(folder, (0.0, None))
@@ -103,7 +121,7 @@ class PrefixTree:
         # A file that is opened meanwhile may be newer than this listing.
         watched = [(p, list(f)) for p, f in self._open.items() if p.rpartition("/")[0] == folder]
         try:
-            listed = [entry async for entry in self._client.list(self._bucket, prefix, "/")]
+            listed = [entry async for entry in self.client.list(self.bucket, prefix, "/")]
         finally:
             del self._loading[folder]
         listing = arrange(prefix, listed, self._view, is_dataset=self._is_dataset)

@@ -2,82 +2,20 @@
 
 import errno
 import os
-import shutil
 import signal
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
-from ctypes.util import find_library
 from pathlib import Path
 from random import Random
 
 import pytest
 
-from s3rdma import ConfigurationError, SyncClient
 from s3rdma.cli.app import run
-from s3rdma.mount.filesystem import load_fuse
 from tests.adios.datasets import BUCKET, contents, split_in_two, write
+from tests.mount.support import LIBRARIES, assert_adios2_reads, mounted, refusal
 
-ROOT = Path(__file__).parents[2]
-FUSERMOUNT = shutil.which("fusermount3") or shutil.which("fusermount")
-
-
-def no_fuse(reason):
-    if os.environ.get("CI", "").lower() == "true":
-        pytest.fail(f"CI must run the mount tests, but {reason}")
-    pytest.skip(reason)
-
-
-@pytest.fixture(autouse=True)
-def fuse(tmp_path, monkeypatch):
-    try:
-        load_fuse()
-        os.close(os.open("/dev/fuse", os.O_RDWR))
-    except (ConfigurationError, OSError) as error:
-        no_fuse(f"FUSE cannot be used: {error}")
-    if FUSERMOUNT is None:
-        no_fuse("fusermount is not installed")
-    monkeypatch.chdir(tmp_path)
-    Path("view").mkdir()
-
-
-@pytest.fixture
-def bucket(server):
-    with SyncClient(server.endpoint_url, rdma="off") as client:
-        yield client
-
-
-@contextmanager
-def mounted(source, *options, stop=signal.SIGINT):
-    """Afterwards, the file `log` has what the command printed."""
-    command = [sys.executable, "-m", "s3rdma", "mount", source, "view", *options]
-    with (
-        open("log", "w") as log,
-        subprocess.Popen(command, stdout=subprocess.PIPE, stderr=log, text=True) as process,
-    ):
-        try:
-            if not process.stdout.readline().startswith("Mounted"):
-                refusal = Path("log").read_text()
-                if "Operation not permitted" in refusal or "Permission denied" in refusal:
-                    no_fuse(f"mounting is not allowed here: {refusal}")
-                pytest.fail(refusal)
-            yield Path("view")
-            if stop:
-                process.send_signal(stop)
-            else:
-                subprocess.run([FUSERMOUNT, "-u", "view"], check=True)
-            log.write(process.communicate(timeout=60)[0])
-            assert (process.returncode, os.listdir("view")) == (0, [])
-        finally:
-            process.kill()
-            subprocess.run([FUSERMOUNT, "-uzq", "view"], check=False)
-
-
-def assert_adios2_reads(path):
-    """In a process of its own, since ADIOS2 waits for ever on a file that is short."""
-    code = f"from tests.adios.datasets import *; assert_reads({str(path.absolute())!r})"
-    subprocess.run([sys.executable, "-c", code], cwd=ROOT, check=True, timeout=120)
+pytestmark = pytest.mark.usefixtures("fuse")
 
 
 def mapped_bytes(path):
@@ -92,9 +30,7 @@ def offload(server, path, *flags):
     assert run(["adios", "offload", str(path), "--remove-local", *where, *flags]) == 0
 
 
-@pytest.mark.parametrize(
-    "library", [name for name in ("fuse", "fuse3") if find_library(name)] or [""]
-)
+@pytest.mark.parametrize("library", LIBRARIES)
 def test_stock_adios2_reads_an_offloaded_dataset(server, library, monkeypatch):
     monkeypatch.setenv("FUSE_LIBRARY_NAME", library)
     sim = split_in_two(write("sim.bp"))
@@ -166,17 +102,6 @@ def test_a_new_open_sees_past_a_cached_listing(server, bucket):
             assert (view / "file").read_bytes() == data
 
 
-def refusal(*arguments):
-    """In a process of its own, so that a mount that wrongly succeeds cannot hang the tests."""
-    command = [sys.executable, "-m", "s3rdma", "mount", *arguments]
-    try:
-        result = subprocess.run(command, capture_output=True, text=True, timeout=60)
-    finally:
-        subprocess.run([FUSERMOUNT, "-uzq", arguments[1]], check=False)
-    assert result.returncode
-    return result.stderr
-
-
 def test_a_dataset_that_would_read_wrongly_is_not_mounted(server, bucket):
     offload(server, write("sim.bp"))
     offload(server, write("other.bp", run=1), "--prefix", "sim.bp", "--replace", "--yes")
@@ -189,3 +114,13 @@ def test_mistakes(server):
     endpoint = ["--endpoint-url", server.endpoint_url]
     assert "NoSuchBucket" in refusal("s3://absent", "view", *endpoint)
     assert "is not empty" in refusal("s3://bucket", ".", *endpoint)
+    assert "joins no segments" in refusal("s3://bucket", "view", "--writable", "--view", "all")
+
+
+def test_a_copy_of_numbered_objects_has_them_all(server, bucket):
+    chunks = {"0.0": b"a", "0.1": b"b", "1.0": b"c", "1.2": b"d"}
+    for name, data in chunks.items():
+        bucket.put(BUCKET, f"array/{name}", data)
+    with mounted("s3://bucket", "--endpoint-url", server.endpoint_url) as view:
+        subprocess.run(["cp", "-r", view / "array", "copy"], check=True)
+    assert contents("copy") == {**chunks, "0": b"ab"}

@@ -31,16 +31,19 @@ def mount(
         float, Option(metavar="SECONDS", min=0, help="How long a folder's listing is trusted.")
     ] = 5.0,
     allow_other: Annotated[
-        bool, Option("--allow-other", help="Let this host's other users read it too.")
+        bool, Option("--allow-other", help="Let this host's other users use it too.")
     ] = False,
     view: Annotated[
         View | None,
         Option(help="List name.0, name.1, ... as objects, joined as name, or all (the default)."),
     ] = None,
+    writable: Annotated[
+        bool, Option("--writable", help="Let programs change the objects. It joins no segments.")
+    ] = False,
 ) -> None:
-    """Show a prefix or an offloaded ADIOS2 dataset as a read-only folder, until Ctrl-C.
+    """Show a prefix or an offloaded ADIOS2 dataset as a folder, until Ctrl-C.
 
-    Every object has its own name. The segments name.0, name.1, ... are also the one file name.
+    It is read-only, unless --writable. The segments name.0, name.1, ... are also shown as one file.
     """
     import asyncio
 
@@ -50,6 +53,8 @@ def mount(
     from s3rdma.mount.dataset_tree import open_dataset
     from s3rdma.mount.filesystem import FileSystem, check_mountpoint, load_fuse, serve
     from s3rdma.mount.prefix_tree import PrefixTree
+    from s3rdma.mount.writable_filesystem import WritableFileSystem
+    from s3rdma.mount.writable_tree import WritableTree
 
     cache = PageCache(parse_size(cache_size), page_size=parse_size(page_size))
     options = {**connection.client_options(), "bucket": bucket, "prefix": prefix}
@@ -58,8 +63,10 @@ def mount(
     if is_s3_url(source):
         if bucket or prefix:
             raise InvalidArgumentError("--bucket and --prefix are for a dataset, not for a URL")
-    elif view:
-        raise InvalidArgumentError("--view is for a URL, not for a dataset")
+        if writable and view not in (None, View.OBJECTS):
+            raise InvalidArgumentError("a writable mount joins no segments; leave --view out")
+    elif view or writable:
+        raise InvalidArgumentError("--view and --writable are for a URL, not for a dataset")
     elif os.path.samefile(source, os.path.dirname(os.path.realpath(mountpoint))):
         raise InvalidArgumentError(f"{mountpoint} is inside the dataset; mount it elsewhere")
     else:
@@ -72,21 +79,26 @@ def mount(
                 yield dataset, dataset.client
             return
         async with connection.client() as client:
-            tree = PrefixTree(
-                client, *S3Url.parse(source), cache, listing_ttl, view=view or View.ALL, warn=warn
+            where = client, *S3Url.parse(source), cache, listing_ttl
+            tree = (
+                WritableTree(*where, warn)
+                if writable
+                else PrefixTree(*where, view=view or View.ALL, warn=warn)
             )
             if not await tree.names(""):
                 warn(f"there is nothing under {S3Url.parse(source).as_folder()} yet")
             yield tree, client
 
     def on_ready() -> None:
-        say(f"Mounted {source} on {mountpoint}, read-only. Ctrl-C unmounts it.")
+        access = "writable" if writable else "read-only"
+        say(f"Mounted {source} on {mountpoint}, {access}. Ctrl-C unmounts it.")
         sys.stdout.flush()
 
     with (
         start_blocking_portal() as portal,
         portal.wrap_async_context_manager(open_tree()) as (tree, client),
     ):
-        file_system = FileSystem(tree, portal.call(asyncio.get_running_loop), on_ready, complain)
+        kind = WritableFileSystem if writable else FileSystem
+        file_system = kind(tree, portal.call(asyncio.get_running_loop), on_ready, complain)
         serve(file_system, mountpoint, allow_other=allow_other)
-        say(f"Unmounted, having read {client.stats.describe_path()}")
+        say(f"Unmounted, having {'moved' if writable else 'read'} {client.stats.describe_path()}")
