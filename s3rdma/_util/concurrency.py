@@ -62,7 +62,12 @@ async def run_shielded(work: Awaitable[T], grace: float | None = None) -> T:
 
 async def in_thread(function: Callable[..., T], *args: object) -> T:
     """Call in a worker thread that never outlives the call, nor the buffers and files it uses."""
-    return await run_shielded(asyncio.get_running_loop().run_in_executor(None, function, *args))
+    future = asyncio.get_running_loop().run_in_executor(None, function, *args)
+    try:
+        return await asyncio.shield(future)  # Cheaper than `run_shielded`, and small files add up.
+    except asyncio.CancelledError:
+        await wait_shielded([future])
+        raise
 
 
 class WorkerGroup:

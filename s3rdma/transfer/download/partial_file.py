@@ -25,6 +25,7 @@ class PartialFile(ReplacementFile):
         super().__init__(path)
         self._journal_path: str | None = None  # None if another download has the usual name.
         self._journal = -1
+        self._is_closed = False
 
     def start(self, identity: list[Any] | None) -> list[tuple[int, int]]:
         """The ranges that are there already of the object `identity`. With None, none are kept."""
@@ -52,7 +53,10 @@ class PartialFile(ReplacementFile):
         super().commit()
 
     def close(self, *, keep: bool = False) -> None:
-        """With `keep`, what can be resumed stays."""
+        """With `keep`, what can be resumed stays. A second call does nothing."""
+        if self._is_closed:
+            return
+        self._is_closed = True
         if self._journal >= 0:
             os.close(self._journal)
         if keep and self._journal >= 0:

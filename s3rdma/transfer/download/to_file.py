@@ -14,19 +14,31 @@ from s3rdma.transfer.download.schedule import read_at_once, spans
 
 
 async def download_file(reader: RangeReader, path: str, *, resume: bool) -> TransferResult:
-    file, keep = PartialFile(path), False
+    file = PartialFile(path)
+
+    # The steps at each end share one trip to a thread, which costs more than they do.
+    def begin() -> None:
+        file.open()
+        if not resume:
+            file.start(None)
+
+    def finish() -> None:
+        file.commit()
+        file.close()
+
     async with reader.context.open_files:
         try:
-            await in_thread(file.open)
+            await in_thread(begin)
             await (_resume if resume else _start_afresh)(reader, file)
             await reader.verify(partial(_reread, file))
-            await in_thread(file.commit)
+            await in_thread(finish)
         except BaseException as error:
             keep = resume and not isinstance(error, IntegrityError | PreconditionError)
-            await reader.cancel()
+            try:
+                await reader.cancel()
+            finally:
+                await in_thread(partial(file.close, keep=keep))
             raise
-        finally:
-            await in_thread(partial(file.close, keep=keep))
     return replace(reader.result(), size=reader.stop)
 
 
@@ -34,7 +46,6 @@ async def _start_afresh(reader: RangeReader, file: PartialFile) -> None:
     async def rest(position: int) -> None:
         await _save_all(reader, file, [(0, position)])
 
-    await in_thread(file.start, None)
     await read_at_once(reader, _save(reader, file, (0, reader.first_stop())), rest)
 
 
