@@ -4,7 +4,7 @@ BIN := .venv/bin
 
 export AWS_EC2_METADATA_DISABLED := true
 
-.PHONY: demo test test-torch bench-torch lint test-verbs test-stores interop soak bench clean
+.PHONY: demo test test-torch bench-torch lint test-verbs test-stores interop soak bench bench-command clean
 .PRECIOUS: .venv/has-% .cache/torch/has-%
 
 demo: .venv/has-cli
@@ -39,6 +39,9 @@ soak: .venv/has-test
 
 bench: .venv/has-bench
 	$(BIN)/python -m benchmarks $(ARGS)
+
+bench-command: .venv/has-bench
+	$(BIN)/python -m benchmarks.command $(ARGS)
 
 clean:
 	rm -rf .venv .cache dist

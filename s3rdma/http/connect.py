@@ -33,27 +33,14 @@ async def connect(
                 continue
         else:
             sock = await _connect(last, share)
+        connection = Connection(sock) if tls is None else TlsConnection(sock, tls, origin.host)
         async with asyncio.timeout(timeout):
-            return await _open_connection(sock, tls, origin.host)
+            await connection.open()
+        return connection
     except TimeoutError as error:
         raise httpx.ConnectTimeout("timed out while connecting") from error
     except OSError as error:
         raise httpx.ConnectError(str(error) or type(error).__name__) from error
-
-
-async def _open_connection(
-    sock: socket.socket, tls: ssl.SSLContext | None, host: str
-) -> Connection:
-    connection = Connection(sock) if tls is None else TlsConnection(sock, tls, host)
-    # From here on the socket is asyncio's, which closes it on any failure.
-    await asyncio.get_running_loop().create_connection(lambda: connection, sock=sock)
-    if isinstance(connection, TlsConnection):
-        try:
-            await connection.handshake()
-        except BaseException:
-            connection.abort()
-            raise
-    return connection
 
 
 async def look_up(origin: Origin) -> list[SocketAddress]:

@@ -47,6 +47,10 @@ class Connection(asyncio.BufferedProtocol):
         self._timeout = self._last_progress = 0.0
         self._unacknowledged = 0
 
+    async def open(self) -> None:
+        """From here on the socket is asyncio's, which closes it on any failure."""
+        await self._loop.create_connection(lambda: self, sock=self._socket)
+
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self._transport = cast(asyncio.Transport, transport)
         self._transport.set_write_buffer_limits(0)
@@ -69,11 +73,11 @@ class Connection(asyncio.BufferedProtocol):
             self.end += nbytes
             if self.end == _INBOX_BYTES and self._reading:
                 self._reading = False
-                self._transport.pause_reading()
+                self._stop_reading()
         self._wake()
 
     def eof_received(self) -> None:
-        self._on_peer_ended()
+        self._on_closed()
 
     def connection_lost(self, exc: Exception | None) -> None:
         if exc is not None and not self.closed:
@@ -81,7 +85,7 @@ class Connection(asyncio.BufferedProtocol):
             # A failed write ends the transport unread, though the server's reason is there.
             with suppress(OSError):
                 self.buffer_updated(self._socket.recv_into(self.get_buffer(-1)))
-        self._on_peer_ended()
+        self._on_closed()
 
     def pause_writing(self) -> None:
         self._writing = False
@@ -171,7 +175,13 @@ class Connection(asyncio.BufferedProtocol):
     def resume_reading(self) -> None:
         if not self._reading and self.end < _INBOX_BYTES and not self.closed:
             self._reading = True
-            self._transport.resume_reading()
+            self._start_reading()
+
+    def _start_reading(self) -> None:
+        self._transport.resume_reading()
+
+    def _stop_reading(self) -> None:
+        self._transport.pause_reading()
 
     def _receive_now(self) -> None:
         """Past the transport, which would take a turn of the loop to deliver what is here."""
@@ -209,9 +219,6 @@ class Connection(asyncio.BufferedProtocol):
             kind = httpx.ReadTimeout if self._writing else httpx.WriteTimeout
             self.error = kind(f"the connection made no progress for {self._timeout:g} s")
             self.abort()
-
-    def _on_peer_ended(self) -> None:
-        self._on_closed()
 
     def _on_closed(self) -> None:
         self.closed = True

@@ -32,16 +32,18 @@ class ReceiveBuffer:
 
 
 class BatchedReceiveBuffer(ReceiveBuffer):
-    """For a large body that the kernel delivers itself.
+    """For a large body.
 
     A wake-up costs as much as copying 100 KiB, so the kernel is told to gather batches. That waits
     for the first delivery, since a busy client often finds the whole body there.
     """
 
-    def __init__(self, view: memoryview, filled: int, sock: socket.socket) -> None:
+    def __init__(self, view: memoryview, filled: int, sock: socket.socket, held: int = 0) -> None:
+        """`held` is how many bytes a layer between the kernel and `view` may keep back."""
         super().__init__(view, filled)
         self._socket = sock
-        self._staged = staging.is_needed(sock, view)
+        self._held = held
+        self._staged = not held and staging.is_needed(sock, view)
         self._batch, self._largest_batch = 1, _BATCH_BYTES
 
     @staticmethod
@@ -55,7 +57,7 @@ class BatchedReceiveBuffer(ReceiveBuffer):
         if self._staged:
             self._view[self.filled : self.filled + nbytes] = staging.room(self.filled, nbytes)
         self.filled += nbytes
-        self._set_batch(min(self.missing or 1, self._largest_batch))
+        self._set_batch(min(max(self.missing - self._held, 1), self._largest_batch))
 
     def stop_batching(self) -> bool:
         batch, self._largest_batch = self._batch, 1

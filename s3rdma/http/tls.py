@@ -1,118 +1,142 @@
 """A connection that speaks TLS.
 
-asyncio's own TLS transport drops what it has not yet delivered when the server closes, and that
-may be the end of a reply, or the reason for an early refusal.
+OpenSSL reads and writes the socket itself, from and into the caller's memory. asyncio's own TLS
+transport copies everything twice more, and drops what it has not yet delivered when the server
+closes, which may be the end of a reply or the reason for an early refusal.
 """
 
 import socket
 import ssl
 
-from s3rdma._util.buffers import anonymous_memory
 from s3rdma.http.connection import Connection
-from s3rdma.http.receive import ReceiveBuffer
+from s3rdma.http.receive import BatchedReceiveBuffer, ReceiveBuffer
 
-# Encrypting or decrypting this much holds the loop for a fraction of a millisecond.
-_SLICE_BYTES = 256 << 10
+_RECORD_BYTES = 16 << 10
+# Encrypting or decrypting this much holds the loop for about a millisecond.
+_SLICE_BYTES = 1 << 20
+_WOULD_BLOCK = (ssl.SSLWantReadError, ssl.SSLWantWriteError)
 
 
 class TlsConnection(Connection):
+    """It has no transport: it watches its socket through the loop."""
+
+    _socket: ssl.SSLSocket
+
     def __init__(self, sock: socket.socket, context: ssl.SSLContext, host: str) -> None:
-        super().__init__(sock)
-        self._incoming, self._outgoing = ssl.MemoryBIO(), ssl.MemoryBIO()
-        self._tls = context.wrap_bio(self._incoming, self._outgoing, server_hostname=host)
-        self._ciphertext = anonymous_memory(_SLICE_BYTES)
-        self._established = self._peer_ended = False
+        super().__init__(context.wrap_socket(sock, do_handshake_on_connect=False, server_hostname=host))
+        self._fd = self._socket.fileno()
+        self._unsent = b""
 
-    async def handshake(self) -> None:
-        while not self._established:
-            try:
-                self._tls.do_handshake()
-                self._established = True
-            except ssl.SSLWantReadError:
-                if self._peer_ended:
-                    raise ConnectionResetError("the server hung up in the TLS handshake") from None
-            self._flush()
-            if not self._established:
-                await self.wait(None)
-
-    def get_buffer(self, sizehint: int) -> memoryview:
-        return self._ciphertext
-
-    def buffer_updated(self, nbytes: int) -> None:
-        self._incoming.write(self._ciphertext[:nbytes])
-        self._on_input()
-
-    def write(self, data: bytes | memoryview) -> None:
+    async def open(self) -> None:
         try:
-            self._tls.write(data)
-        except ssl.SSLError as error:
-            self._fail(error)
-        self._flush()
+            await self._handshake()
+        except BaseException:
+            self.abort()
+            raise
+        self._start_reading()
+
+    async def _handshake(self) -> None:
+        while True:
+            try:
+                self._socket.do_handshake()
+                return
+            except ssl.SSLWantReadError:
+                self._loop.add_reader(self._fd, self._wake)
+            except ssl.SSLWantWriteError:
+                self._loop.add_writer(self._fd, self._wake)
+            except (ssl.SSLEOFError, ssl.SSLZeroReturnError):
+                raise ConnectionResetError("the server hung up in the TLS handshake") from None
+            await self.wait(None)
+            self._unwatch()
+
+    def abort(self) -> None:
+        self.on_activity = None
+        self._on_closed()
+
+    def write(self, data: bytes) -> None:
+        if self._writing:
+            sent = self.send_some(memoryview(data), 0)
+            self._unsent += data[sent:]
+            self._writing = self._writing and not self._unsent
+            if self._unsent and self.error is None and not self.closed:
+                self._loop.add_writer(self._fd, self._flush)
+        else:
+            self._unsent += data
 
     def send_some(self, data: memoryview, offset: int) -> int:
-        with data[offset : offset + _SLICE_BYTES] as piece:
-            self.write(piece)
-            return len(piece)
+        position, stop, write = offset, min(offset + _SLICE_BYTES, len(data)), self._socket.write
+        try:
+            while position < stop:
+                position += write(data[position : position + _RECORD_BYTES])
+        except _WOULD_BLOCK:
+            # OpenSSL holds this record already, and must be offered the same bytes again.
+            self._unsent, self._writing = bytes(data[position : position + _RECORD_BYTES]), False
+            position += len(self._unsent)
+            self._loop.add_writer(self._fd, self._flush)
+        except (OSError, ValueError) as error:
+            # Reading goes on, and ends the connection: the server's reason may be there.
+            self.error, self._writing = self.error or error.with_traceback(None), False
+        return position - offset
 
     def resume_reading(self) -> None:
-        if self._established and (
-            self._incoming.pending or self._tls.pending() or self._peer_ended
-        ):
-            self._decrypt()
-        if not self._peer_ended:
-            super().resume_reading()
+        super().resume_reading()
+        # The socket shows nothing of a record that has been read only in part.
+        if self._reading and not self.closed and self._socket.pending():
+            self._receive_now()
 
-    def _new_target(self, view: memoryview, filled: int) -> ReceiveBuffer:
-        return ReceiveBuffer(view, filled)
+    def _start_reading(self) -> None:
+        self._loop.add_reader(self._fd, self._receive_now)
 
-    def _on_peer_ended(self) -> None:
-        """The connection closes once all that arrived before has been decrypted."""
-        self._peer_ended = True
-        self._on_input()
+    def _stop_reading(self) -> None:
+        self._loop.remove_reader(self._fd)
 
-    def _on_input(self) -> None:
-        if self._established:
-            self._decrypt()
-        else:
+    def _flush(self) -> None:
+        self._loop.remove_writer(self._fd)
+        unsent, self._unsent, self._writing = self._unsent, b"", True
+        self.write(unsent)
+        if self._writing:
             self._wake()
 
-    def _decrypt(self) -> None:
-        """As much as there is room for. The rest waits, with reading paused."""
-        more = True
-        while more and not self.closed:
-            with super().get_buffer(-1) as room:
-                if not room:
-                    return
-                filled, ended = self._read(room)
-                more = filled == len(room)
-            if filled:
-                super().buffer_updated(filled)
-            if ended:
-                self._on_closed()
-        self._flush()
+    def _receive_now(self) -> None:
+        with self.get_buffer(-1) as room:
+            filled, ended = self._read(room, is_body=self._target is not None)
+        if filled:
+            self.buffer_updated(filled)
+        if ended:
+            self._on_closed()
+        elif self._reading and not self.closed and self._socket.pending():
+            self._loop.call_soon(self.resume_reading)
 
-    def _read(self, room: memoryview) -> tuple[int, bool]:
+    def _read(self, room: memoryview, *, is_body: bool) -> tuple[int, bool]:
         """The count, and whether the stream ends after it."""
-        filled, size, read = 0, len(room), self._tls.read
+        filled, stop, read = 0, min(len(room), _SLICE_BYTES), self._socket.read
         try:
-            while filled < size:
-                count: int = read(min(size - filled, _SLICE_BYTES), room[filled:])  # type: ignore[assignment]
+            while filled < stop:
+                count: int = read(_RECORD_BYTES, room[filled:])  # type: ignore[assignment,arg-type]
                 if not count:
                     return filled, True
                 filled += count
-        except ssl.SSLWantReadError:
-            return filled, self._peer_ended
-        except ssl.SSLError as error:
-            self.error = self.error or error
+                if count < _RECORD_BYTES and not is_body:
+                    break  # Most likely all of a small reply; if not, the loop calls again.
+        except _WOULD_BLOCK:
+            pass
+        except OSError as error:
+            self.error = self.error or error.with_traceback(None)
             return filled, True
         return filled, False
 
-    def _flush(self) -> None:
-        if self._outgoing.pending:
-            ciphertext = self._outgoing.read()
-            if not self._peer_ended:
-                super().write(ciphertext)
+    def _new_target(self, view: memoryview, filled: int) -> ReceiveBuffer:
+        if BatchedReceiveBuffer.suits(len(view) - filled):
+            # OpenSSL may hold part of a record, which the kernel then never sees again.
+            return BatchedReceiveBuffer(view, filled, self._socket, held=2 * _RECORD_BYTES)
+        return ReceiveBuffer(view, filled)
 
-    def _fail(self, error: ssl.SSLError) -> None:
-        self.error = self.error or error
-        self.abort()
+    def _on_closed(self) -> None:
+        if not self.closed:
+            self._unwatch()
+            self._socket.close()
+        super()._on_closed()
+
+    def _unwatch(self) -> None:
+        self._loop.remove_reader(self._fd)
+        self._loop.remove_writer(self._fd)

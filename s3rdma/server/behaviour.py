@@ -30,3 +30,9 @@ class Behaviour(StrEnum):
 
     VERSITY_CUOBJECT = "versity-cuobject"
     """Accepts for GetObject and PutObject, and answers 501 to a part."""
+
+    @property
+    def server_header(self) -> str:
+        if self.startswith("versity"):
+            return "VERSITYGW"
+        return "NooBaa/5" if self is Behaviour.NOOBAA else "s3rdma"

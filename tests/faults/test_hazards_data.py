@@ -203,7 +203,7 @@ class TestOverwrites:
     @pytest.mark.parametrize("rdma", ["shm", "off"])
     async def test_between_two_ranges(self, rig, tmp_path, rdma, ignores_conditions):
         gate = Gate(rewrite({"if-match": None} if ignores_conditions else {}))
-        rig.faults.add(gate, where=lambda call: "if-match" in call.headers)
+        rig.faults.add(gate, GET, where=lambda call: "if-match" in call.headers)
         (tmp_path / "file").write_bytes(OLD)
         await rig.store(LARGE)
         download = asyncio.create_task(

@@ -32,7 +32,6 @@ class Offer:
         self._peer = peer
         refuses = is_part and behaviour is Behaviour.VERSITY_CUOBJECT
         self._behaviour = Behaviour.DECLINES_WITH_ERROR if refuses else behaviour
-        self._signature = {"server": "VERSITYGW"} if refuses else {}
         self._initiator = next(
             (initiator for initiator in initiators if initiator.scheme is self._scheme), None
         )
@@ -47,7 +46,7 @@ class Offer:
         if not self.made or self.accepted or self._behaviour is Behaviour.UNAWARE:
             return {}
         if self._behaviour is Behaviour.DECLINES_WITH_ERROR:
-            raise S3Error("NotImplemented", "RDMA is not enabled", self._signature)
+            raise S3Error("NotImplemented", "RDMA is not enabled")
         return self._scheme.report_headers(501, None)
 
     def report(self, status: int, count: int) -> dict[str, str]:
