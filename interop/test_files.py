@@ -44,5 +44,22 @@ async def test_a_file_replaces_one_of_either_layout(client, scratch, bucket, key
 
     async with files.open(client, bucket, key, "wb") as file:
         await file.write(DATA)
-    assert scratch.keys() == [key]
+    assert sorted(scratch.keys()) == [key, f"{key}.0"]  # The object hides the old segment.
     assert_same(await read(client, bucket, key), DATA)
+
+
+async def test_an_object_is_changed_in_place(client, bucket, key):
+    old = noise(2 * PART + 100)
+    await client.put(bucket, key, old, content_type="a/b", metadata={"run": "7"})
+
+    async with files.open(client, bucket, key, "r+b") as file:
+        await file.write_at(PART + 1, b"8 bytes!")
+        await file.flush()
+        assert_same(
+            await read(client, bucket, key), old[: PART + 1] + b"8 bytes!" + old[PART + 9 :]
+        )
+        await file.truncate(3)
+
+    info = await client.head(bucket, key)
+    assert (info.content_type, info.metadata) == ("a/b", {"run": "7"})
+    assert await read(client, bucket, key) == old[:3]
