@@ -8,6 +8,7 @@ from functools import partial
 
 from s3rdma._util.concurrency import run_shielded
 from s3rdma.cli.commands.doctor.findings import Finding, Status
+from s3rdma.cli.commands.doctor.gpu import check_gpu
 from s3rdma.cli.commands.doctor.provider import judge_provider, settings_by_rail
 from s3rdma.cli.options import Connection, S3Url
 from s3rdma.client import Client, lifetime_of
@@ -123,6 +124,7 @@ class _NodeCheck:
             yield await rail.probe(f"rail {number}", probe)
         if verify:
             yield await self._verify(url)
+            yield await check_gpu(self._new_client, url.bucket, _scratch_key(url))
 
     async def _check_bucket(self, url: S3Url) -> tuple[Finding, str | None]:
         """Also finds the key of an object that is not empty."""
