@@ -25,7 +25,6 @@ class ObjectSink(Sink):
         context: TransferContext,
         buffer_size: int,
         *,
-        replaces_segments: bool = False,
         part_size: Callable[[int], int] | None = None,
     ) -> None:
         super().__init__(target, UploadQueue(buffer_size, context.options.max_concurrency))

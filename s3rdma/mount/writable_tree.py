@@ -20,6 +20,8 @@ from s3rdma.s3.headers import SOURCE_PREFIX, pinning_headers
 
 _FOLDER = Entry(is_folder=True)
 _MOVES_AT_ONCE = 16
+# A copy takes these from the bucket, not from its source.
+_NOT_COPIED = ("x-amz-storage-class", "x-amz-server-side-encryption", "x-amz-website-redirect")
 
 
 class WritableTree:
@@ -111,7 +113,9 @@ class WritableTree:
         async def copy(path: str) -> None:
             source, key = objects[path], new_keys[path]
             pin = {SOURCE_PREFIX + name: v for name, v in pinning_headers(source.etag).items()}
-            result = await client.copy(bucket, source.key, bucket, key, headers=pin)
+            found = (await client.head(bucket, source.key)).headers
+            kept = {name: value for name, value in found.items() if name.startswith(_NOT_COPIED)}
+            result = await client.copy(bucket, source.key, bucket, key, headers=kept | pin)
             copies[path] = Segment(key=key, number=None, size=result.size, etag=result.etag)
 
         async def delete(path: str) -> None:

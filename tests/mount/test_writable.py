@@ -157,8 +157,9 @@ def test_a_large_file_changes_as_a_local_one_does(server, bucket):
 
 
 def test_failures_and_other_writers(server, bucket, denied):
+    attributes = {"x-amz-storage-class": "STANDARD_IA", "content-type": "a/b"}
     for name in ("denied", "raced", "log", "open"):
-        bucket.put(BUCKET, f"p/{name}", b"old")
+        bucket.put(BUCKET, f"p/{name}", b"old", headers=attributes)
     denied.append("denied")
     with writable(server) as view:
         descriptor = os.open(view / "denied", os.O_WRONLY)
@@ -199,6 +200,7 @@ def test_failures_and_other_writers(server, bucket, denied):
         "lock": b"taken",
         "renamed": b"OLd",
     }
+    assert bucket.head(BUCKET, "p/renamed").headers.items() >= attributes.items()
     assert "AccessDenied" in Path("log").read_text()
 
 
