@@ -1,29 +1,33 @@
 """A folder on this machine as a tree. All of it blocks."""
 
 import errno
+import glob
 import os
 import re
 import stat
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 
-from s3rdma.errors import IntegrityError, S3RdmaError
+from s3rdma.errors import IntegrityError
 from s3rdma.trees.entries import Entry
-from s3rdma.trees.filters import Filter
+from s3rdma.trees.filters import Filter, Rule
 from s3rdma.trees.inventory import Item, Kind
 
 OnError = Callable[[Exception], None]
-NOT_REGULAR = "it is not a regular file"
 
 # What a download writes until it is whole, and leaves if it is killed.
 _PARTIAL = re.compile(r"\.s3rdma-[0-9a-f]{16,}(\..+)?")
-_EVERYTHING = Filter()
 
 
 def scan(
-    root: str, on_error: OnError, wanted: Filter = _EVERYTHING, *, follow_links: bool = True
+    root: str,
+    on_error: OnError,
+    wanted: Filter,
+    *,
+    follow_links: bool = True,
+    depth: int | None = None,
 ) -> Iterator[Item]:
-    """The folder `root` and all that it holds, in no order, but for partial downloads.
+    """The folder `root` and what it holds down to `depth`, in no order, but for partial downloads.
 
     Links are followed, as by the AWS CLI, except in circles. Without `follow_links` each is an
     item of its own. Memory grows with the tree's depth alone. What `wanted` leaves out is no error.
@@ -32,6 +36,8 @@ def scan(
     stack: list[tuple[str, tuple[int, int], Iterator[os.DirEntry[str]]]] = []
 
     def enter(name: str, path: str, status: os.stat_result) -> None:
+        if len(stack) == depth:
+            return
         identity = (status.st_dev, status.st_ino)
         if any(identity == above for _, above, _ in stack):
             raise OSError(errno.ELOOP, "it links to a folder that holds it", path)
@@ -87,19 +93,22 @@ def item_of(name: str, status: os.stat_result) -> Item:
     return Item(name, status.st_size, status.st_mtime, status.st_ctime, kind=int(kind))
 
 
-def walk(folder: str, on_error: OnError) -> Iterator[Entry]:
-    """The regular files that `scan` finds, by their whole paths and in order."""
-    try:
-        items = sorted(scan(folder, on_error))
-    except OSError as error:
-        on_error(error)
-        return
-    for item in items:
+def walk(
+    folder: str,
+    on_error: OnError,
+    *,
+    depth: int | None = None,
+    stem: str = "",
+    with_folders: bool = False,
+) -> Iterator[Entry]:
+    """What `scan` finds, by whole paths and in order. With `stem`, only paths that start so."""
+    wanted = Filter([Rule("*", False), Rule(f"{glob.escape(stem)}*", True)])
+    for item in sorted(scan(folder, on_error, wanted, depth=depth)):
         path = os.path.join(folder, item.name)
-        if item.kind == Kind.SPECIAL:
-            on_error(S3RdmaError(f"skipped {path}: {NOT_REGULAR}"))
-        elif not item.is_folder:
+        if not item.is_folder:
             yield Entry(path, True, item.size)
+        elif with_folders:
+            yield Entry(path.rstrip("/") or "/", False)
 
 
 def remove_unchanged(path: str, seen: Item) -> None:

@@ -145,7 +145,7 @@ class TreePair:
 
     def _problem(self, item: Item) -> str | None:
         if item.kind == Kind.SPECIAL:
-            return local.NOT_REGULAR
+            return "it is not a regular file"
         if item.kind == Kind.LINK:
             return "it is a symbolic link, and what it points to may be needed where it is"
         if self._folder is not None:

@@ -1,5 +1,7 @@
 import os
 
+import pytest
+
 from s3rdma.trees import local
 from s3rdma.trees.entries import Entry
 from s3rdma.trees.plan import collisions, escapes, overlaps, relocate
@@ -39,3 +41,11 @@ def test_a_walk_follows_links_but_not_in_circles(tmp_path):
     found = [(entry.name, entry.size) for entry in local.walk(str(tmp_path), errors.append)]
     assert found == [(f"{tmp_path}/d/file", 3), (f"{tmp_path}/link", 3)]
     assert [error.filename for error in errors] == [f"{tmp_path}/d/up"]
+
+
+def test_a_walk_goes_no_further_than_it_is_asked_to(tmp_path):
+    for name in ("a[1]/b/c", "a1/b"):
+        (tmp_path / name).mkdir(parents=True)
+    (tmp_path / "broken").symlink_to("nowhere")
+    found = local.walk(str(tmp_path), pytest.fail, depth=2, stem="a[1", with_folders=True)
+    assert [entry.name.removeprefix(str(tmp_path)) for entry in found] == ["", "/a[1]", "/a[1]/b"]
