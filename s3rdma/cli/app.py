@@ -28,6 +28,7 @@ COMMANDS = {
     "presign": "Print a URL that works without credentials.",
     "doctor": "Find out whether RDMA works here, and what to do if not.",
     "adios": "Work with ADIOS2 datasets in a bucket.",
+    "namespace": "Work with a tree whose folders are renamed atomically.",
     "mount": "Mount a bucket as a file system.",
     "serve": "Run an S3 server for development and tests.",
     "demo": "Send a file to the embedded server and back.",
