@@ -43,6 +43,7 @@ def new_client(
         config["signature_version"] = "s3v4"
     if style := options.get("addressing_style"):
         config["s3"] = {"addressing_style": style}
+    config["proxies"] = options.get("proxies")
     config["connect_timeout"] = options.get("connect_timeout", 5)  # The defaults are s3fs's.
     config["read_timeout"] = options.get("read_timeout", 15)
     return session.create_client(service, config=Config(**config), **arguments)

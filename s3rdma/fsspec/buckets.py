@@ -3,7 +3,12 @@
 from contextlib import suppress
 from typing import Any
 
-from s3rdma.errors import AlreadyExistsError, InvalidArgumentError, PermissionDeniedError
+from s3rdma.errors import (
+    AlreadyExistsError,
+    InvalidArgumentError,
+    NotFoundError,
+    PermissionDeniedError,
+)
 from s3rdma.fsspec.errors import NotEmptyError
 from s3rdma.fsspec.keywords import object_headers
 from s3rdma.fsspec.paths import strip
@@ -29,9 +34,7 @@ async def mkdir(
     bucket, key = split(strip(path))
     if not bucket:
         raise InvalidArgumentError("the path names no bucket")
-    exists = True
-    with suppress(PermissionDeniedError):  # It may be writable though it cannot be listed.
-        exists = await store.tree().is_directory(bucket)
+    exists = await _exists(store, bucket)
     if exists and not key:
         raise AlreadyExistsError("the bucket exists", bucket=bucket)
     if exists:
@@ -48,6 +51,15 @@ async def mkdir(
             location = xml.element("LocationConstraint", region_name)
             request.body = xml.document("CreateBucketConfiguration", location)
         await (await store.session(bucket)).call(request)
+
+
+async def _exists(store: Store, bucket: str) -> bool:
+    request = Request("HeadBucket", "HEAD", bucket, headers=store.account_headers())
+    try:
+        await (await store.session(bucket)).call(request)
+    except (NotFoundError, PermissionDeniedError) as error:
+        return isinstance(error, PermissionDeniedError)  # It may be writable all the same.
+    return True
 
 
 async def makedirs(store: Store, path: str, exist_ok: bool = False) -> None:

@@ -75,8 +75,10 @@ async def put(
         else:
             found, whole = local.expand(source, recursive, maxdepth), recursive and not maxdepth
             plan = layout.lay_out(source, found, target, whole_trees=whole, into_directory=into)
+        named = set(as_list(source))
         for step in plan:
-            local.check_readable(step.source)
+            if step.source.name not in named:
+                local.check_readable(step.source)
         return plan
 
     plan = await in_thread(make_plan)

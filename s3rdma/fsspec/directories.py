@@ -5,7 +5,7 @@ from typing import Any
 
 from fsspec.utils import tokenize
 
-from s3rdma.errors import InvalidArgumentError, NotFoundError
+from s3rdma.errors import InvalidArgumentError
 from s3rdma.fsspec import versions as versioning
 from s3rdma.fsspec.errors import NotAFileError
 from s3rdma.fsspec.info import Info, describe, is_file
@@ -45,14 +45,15 @@ async def isfile(store: Store, path: str) -> bool:
     path, version_id = store.split_version(path)
     if path.endswith("/"):
         return False
-    if version_id is None and (known := store.listings.named(path)) is not None:
-        return any(map(is_file, known))
     try:
-        return await store.tree().file(path, version_id) is not None
+        found = await _file_alone(store, path, version_id)
     except PermissionError:
         if not await store.tree().is_directory(path):
             raise
         return False
+    if found:
+        store.footers.note(found[0])
+    return bool(found)
 
 
 async def isdir(store: Store, path: str) -> bool:
@@ -159,7 +160,7 @@ async def _scan(store: Store, name: str, depth: int | None, stem: str = "") -> l
     if listings.enabled and not stem:
         if found:
             listings.keep(_by_directory(found, name, depth), changes)
-        else:
+        elif listings.children(name) is not None:  # Another writer has emptied it.
             listings.forget([name], below=True)
     return found
 
@@ -181,10 +182,9 @@ def _by_directory(found: list[Info], top: str, depth: int | None) -> dict[str, l
     return whole
 
 
-async def _file_alone(store: Store, name: str) -> list[Info]:
-    if (known := store.listings.named(name)) is not None:
+async def _file_alone(store: Store, path: str, version_id: str | None = None) -> list[Info]:
+    name, version_id = store.split_version(path, version_id)
+    if version_id is None and (known := store.listings.named(name)) is not None:
         return list(filter(is_file, known))
-    with suppress(NotFoundError):
-        if entry := await store.tree().file(*store.split_version(name)):
-            return [describe(entry)]
-    return []
+    entry = await store.tree().file(name, version_id)
+    return [describe(entry)] if entry else []

@@ -11,7 +11,6 @@ from fsspec.asyn import AsyncFileSystem, get_loop
 from fsspec.exceptions import FSTimeoutError
 
 from s3rdma._util.forks import PerProcess
-from s3rdma.config.options import DEFAULT_PART_SIZE
 from s3rdma.fsspec import (
     attributes,
     buckets,
@@ -28,7 +27,7 @@ from s3rdma.fsspec.async_files import AsyncReadFile, AsyncWriteFile
 from s3rdma.fsspec.boto_client import BotoClient
 from s3rdma.fsspec.keywords import object_headers
 from s3rdma.fsspec.listings import Listings, forget_everywhere
-from s3rdma.fsspec.options import client_options
+from s3rdma.fsspec.options import client_options, takes_s3fs_sizes
 from s3rdma.fsspec.store import Store
 from s3rdma.fsspec.transaction import Transaction
 from s3rdma.fsspec.writing import open_file
@@ -40,7 +39,6 @@ from s3rdma_signing import Credentials
 Method = Callable[..., Any]
 
 _S3FS_BLOCK_SIZE = 50 << 20
-_AS_S3FS = {"part_size": _S3FS_BLOCK_SIZE}
 
 
 def _blocking(name: str, doc: str | None = None) -> Method:
@@ -150,16 +148,23 @@ class S3RdmaFileSystem(AsyncFileSystem, metaclass=_Cached):  # type: ignore[misc
         every_write = {**self.s3_additional_kwargs, **self.req_kw, "headers": headers}
         if algorithm := every_write.pop("ChecksumAlgorithm", None):
             options.setdefault("checksum", algorithm.lower())
-        self._options = options = client_options({"anon": anon, **options}, session)
+        options = client_options({"anon": anon, **options}, session)
         self.anon, self.endpoint_url = bool(options.get("anonymous")), options.get("endpoint_url")
-        # A request moves as much as one of s3fs's does, unless its size or memory is limited.
-        self.part_size = options.get("part_size", "memory_limit" in options and DEFAULT_PART_SIZE)
-        self._sync = SyncClient(**options if self.part_size else options | _AS_S3FS)
+        if cuts_as_s3fs := takes_s3fs_sizes(options):
+            options["part_size"] = _S3FS_BLOCK_SIZE
+        self._sync = SyncClient(**options)
         listings = Listings(self.dircache, enabled=bool(use_listings_cache))
         self._store = Store(
-            self._sync, object_headers(every_write), listings, version_aware, batch_size
+            self._sync,
+            object_headers(every_write),
+            listings,
+            version_aware,
+            cuts_as_s3fs,
+            batch_size,
         )
-        self._boto = PerProcess(partial(BotoClient, options, forget_everywhere))
+        options["proxies"] = self.config_kwargs.get("proxies")
+        self._new_boto_client = partial(BotoClient, options, forget_everywhere)
+        self._boto = PerProcess(self._new_boto_client)
 
     @property
     def stats(self) -> Stats:
@@ -338,7 +343,7 @@ class S3RdmaFileSystem(AsyncFileSystem, metaclass=_Cached):  # type: ignore[misc
     def connect(self, refresh: bool = False) -> BotoClient:
         """`s3`, made anew if `refresh`. Nothing needs it: the file system connects by itself."""
         if refresh:
-            self._boto = PerProcess(partial(BotoClient, self._options, forget_everywhere))
+            self._boto = PerProcess(self._new_boto_client)
         return self.s3
 
     async def set_session(self, refresh: bool = False) -> BotoClient:

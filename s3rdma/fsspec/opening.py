@@ -7,6 +7,7 @@ from typing import Any
 from fsspec import AbstractFileSystem
 
 from s3rdma._util.validation import check_choice
+from s3rdma.client import lifetime_of
 from s3rdma.config.options import MAX_PART_SIZE, MIN_PART_SIZE
 from s3rdma.errors import InvalidArgumentError
 from s3rdma.fsspec import remote
@@ -34,7 +35,7 @@ class ObjectWriteFile(WriteFile):
     ) -> None:
         self.bucket, self.key, self.version_id = target = store.locate_target(path)
         self.blocksize = keywords.get("block_size") or fs.default_block_size
-        headers, sizes = store.write_headers(keywords), _part_sizes(fs, self.blocksize)
+        headers, sizes = store.write_headers(keywords), _part_sizes(fs, store, self.blocksize)
         writer = partial(remote.open_writer, store, target, mode, headers, sizes)
         super().__init__(fs, store.sync, target.path, mode, writer, autocommit=autocommit)
 
@@ -74,15 +75,22 @@ async def open_async(
     if mode == "rb":
         return AsyncReadFile(fs, await remote.pin_object(store, path, keywords))
     target, headers = store.locate_target(path), store.write_headers(keywords)
-    sizes = _part_sizes(fs, keywords.get("block_size") or fs.default_block_size)
+    sizes = _part_sizes(fs, store, keywords.get("block_size"))
     writer = await remote.open_writer(store, target, mode, headers, sizes)
     return AsyncWriteFile(fs, store, target.path, writer)
 
 
-def _part_sizes(fs: AbstractFileSystem, block_size: object) -> Callable[[int], int]:
-    """A part is a block, as in s3fs, unless `part_size` was given."""
-    wanted = fs.part_size or (block_size if isinstance(block_size, int) else fs.default_block_size)
-    least = min(max(int(wanted), MIN_PART_SIZE), MAX_PART_SIZE)
-    if fs.fixed_upload_size:
+def _part_sizes(
+    fs: AbstractFileSystem, store: Store, block_size: object
+) -> Callable[[int], int] | None:
+    """The size of each part, by its number. None leaves it to the client."""
+    if store.parts_are_blocks:
+        block = block_size if isinstance(block_size, int) and block_size else fs.default_block_size
+        least = min(max(block, MIN_PART_SIZE), MAX_PART_SIZE)
+    elif fs.fixed_upload_size:
+        least = lifetime_of(store.client).options.base_part_size
+    else:
+        return None
+    if fs.fixed_upload_size:  # `stream_part_size` still refuses a part too many.
         return lambda number: min(least, stream_part_size(number, least))
     return lambda number: stream_part_size(number, least)

@@ -2,6 +2,7 @@
 
 import asyncio
 import inspect
+import os
 import ssl
 from collections.abc import Mapping
 from typing import Any
@@ -40,6 +41,7 @@ _UNUSED = (
     "user_agent_appid",
     "user_agent_extra",
 )
+_RDMA_DEVICES = "/dev/infiniband"
 # These choose one of Amazon's hosts.
 _HOST_SWITCHES = ("use_accelerate_endpoint", "use_dualstack_endpoint", "use_fips_endpoint")
 
@@ -62,6 +64,14 @@ def client_options(given: Mapping[str, Any], session: Any = None) -> dict[str, A
     if options.pop("request_checksum_calculation", "").lower() == "when_required":
         options.setdefault("checksum", None)
     return options
+
+
+def takes_s3fs_sizes(options: Mapping[str, Any]) -> bool:
+    """Whether requests are to be as large as s3fs's, and so as few. The client's own sizes suit
+    RDMA better, and a limit on memory."""
+    mode = options.get("rdma", "auto")
+    may_use_rdma = os.path.isdir(_RDMA_DEVICES) if mode == "auto" else mode != "off"
+    return not (may_use_rdma or "part_size" in options or "memory_limit" in options)
 
 
 def _flattened(given: Mapping[str, Any]) -> dict[str, Any]:
@@ -94,14 +104,9 @@ def _take_credentials(options: dict[str, Any], session: Any) -> None:
     if session is not None:
         options.setdefault("credentials", SessionCredentials(session))
         settings = getattr(session, "_session", session)  # boto3's holds one of botocore's.
-        for name, value in ("profile", settings.profile), ("region", _region_of(settings)):
-            if value:
+        for name in ("profile", "region"):
+            if value := settings.get_config_variable(name):
                 options.setdefault(name, value)
-
-
-def _region_of(session: Any) -> str | None:
-    region: str | None = session.get_config_variable("region")
-    return region
 
 
 class SessionCredentials:

@@ -23,9 +23,9 @@ class Schemes:
     """
 
     def __get__(self, instance: object, owner: type) -> str | tuple[str, ...]:
-        if any(_serves(owner, scheme) for scheme in _S3FS_SCHEMES):
+        if _serves(owner, "s3"):
             return (*_S3FS_SCHEMES, "s3rdma")
-        return "s3rdma"
+        return ("s3a", "s3rdma") if _serves(owner, "s3a") else "s3rdma"
 
 
 def _serves(kind: type, scheme: str) -> bool:

@@ -41,6 +41,8 @@ class ReadFile(AbstractBufferedFile):  # type: ignore[misc]
             fetch: Any = partial(source.store.run, source.read)
             fetch_into = partial(source.store.run, source.read_into)
             self.cache = ExtentCache(self.blocksize, fetch, self.size, fetch_into)
+            if source.tail and self.size == info["size"]:
+                self.cache.add(self.size - len(source.tail), source.tail)
 
     def read(self, length: int | None = -1) -> bytes:
         start, stop = self._span(length)

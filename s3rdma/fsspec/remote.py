@@ -1,15 +1,17 @@
 """What blocking and async files share: the requests, which run on the client's loop."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 
 from s3rdma._util.buffers import unfilled_bytes
 from s3rdma.client import lifetime_of
-from s3rdma.errors import AlreadyExistsError, PreconditionError
+from s3rdma.errors import AlreadyExistsError, InvalidRangeError, NotFoundError, PreconditionError
 from s3rdma.files.object_sink import ObjectSink
 from s3rdma.files.sink import Target
 from s3rdma.files.writer import FileWriter
 from s3rdma.fsspec.errors import NotAFileError
+from s3rdma.fsspec.footers import FOOTER_BYTES
 from s3rdma.fsspec.info import Info, describe
 from s3rdma.fsspec.store import Keywords, Location, Store
 from s3rdma.models import ObjectInfo
@@ -28,6 +30,7 @@ class PinnedObject:
     location: Location
     info: Info
     headers: Mapping[str, str]
+    tail: bytes = b""  # Its last bytes, if opening it has fetched them.
 
     async def read_into(self, start: int, view: memoryview) -> None:
         (bucket, key, version_id), etag = self.location, self.info["ETag"]
@@ -56,6 +59,12 @@ async def pin_object(
 ) -> PinnedObject:
     """The file as it is now, whatever the listings cache says, or as `info` describes it."""
     location = store.locate(path, keywords.get("version_id"))
+    hint = store.footers.take(location.path)
+    if hint and not (info or location.version_id or store.version_aware):
+        guess = PinnedObject(store, location, hint, store.read_headers(keywords))
+        with suppress(PreconditionError, NotFoundError, InvalidRangeError):
+            tail = await guess.read(max(0, hint["size"] - FOOTER_BYTES), hint["size"])
+            return replace(guess, tail=tail)
     if info is None:
         entry = await store.tree(keywords).entry(location.path, location.version_id)
         if not entry.is_file:
@@ -71,7 +80,7 @@ async def open_writer(
     target: Location,
     mode: str,
     headers: Mapping[str, str],
-    part_size: Callable[[int], int],
+    part_size: Callable[[int], int] | None,
 ) -> FileWriter:
     """To append is to write the object again, provided that nobody else has by then."""
     client, (bucket, key, _), access = store.client, target, access_headers(headers)
@@ -88,7 +97,7 @@ async def open_writer(
     sink = ObjectSink(
         Target(client, bucket, key, headers),
         await lifetime_of(client).running(),
-        max(_UPLOADING_BYTES, 2 * part_size(1)),
+        max(_UPLOADING_BYTES, 2 * part_size(1) if part_size else 0),
         part_size=part_size,
     )
     writer = FileWriter(sink, mode)

@@ -2,7 +2,7 @@
 
 from collections.abc import Awaitable, Callable, Collection, Iterable, Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple, TypeVar
 
 from s3rdma._util.concurrency import for_each
@@ -10,6 +10,7 @@ from s3rdma._util.validation import check_bucket, check_integer
 from s3rdma.client import Client, lifetime_of
 from s3rdma.errors import InvalidArgumentError
 from s3rdma.fsspec.errors import NotAFileError, as_s3fs_raises
+from s3rdma.fsspec.footers import FooterHints
 from s3rdma.fsspec.keywords import object_headers
 from s3rdma.fsspec.listings import Listings, forget_everywhere
 from s3rdma.fsspec.paths import VERSION_MARK, with_slash
@@ -43,7 +44,9 @@ class Store:
     headers: Mapping[str, str]
     listings: Listings
     version_aware: bool
+    parts_are_blocks: bool  # Or else the client chooses the size of a file's parts.
     batch_size: int | None
+    footers: FooterHints = field(default_factory=FooterHints)
 
     @property
     def client(self) -> Client:

@@ -1,8 +1,9 @@
 """A transaction holds back writes, and makes them in order at its end or not at all."""
 
 import functools
+import logging
 from collections.abc import Awaitable, Callable
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack
 from contextvars import ContextVar
 from dataclasses import dataclass
 from typing import Any, TypeVar
@@ -12,6 +13,7 @@ import fsspec.transaction
 from s3rdma.fsspec.store import Store
 from s3rdma.fsspec.unfinished import is_failure
 
+logger = logging.getLogger("s3rdma")
 Verb = TypeVar("Verb", bound=Callable[..., Awaitable[Any]])
 
 # Instances are shared, and another thread's `pipe` must not be lost with this one's transaction.
@@ -78,8 +80,10 @@ def deferrable(*harmless: type[Exception]) -> Callable[[Verb], Verb]:
             given = [list(arg) if isinstance(arg, list) else arg for arg in args]
 
             async def write() -> None:
-                with suppress(*harmless):
+                try:
                     await verb(store, *given, **kwargs)
+                except harmless as error:
+                    logger.warning("the transaction's %s did nothing: %s", verb.__name__, error)
 
             return defer(store, write)
 

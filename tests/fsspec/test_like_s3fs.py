@@ -195,7 +195,7 @@ def test_urls(fs, bucket):
 
 
 def test_a_block_is_a_part_and_parts_can_be_kept_and_joined(server, bucket):
-    fs = S3RdmaFileSystem(endpoint_url=server.endpoint_url, fixed_upload_size=True)
+    fs = S3RdmaFileSystem(endpoint_url=server.endpoint_url, rdma="off", fixed_upload_size=True)
     a, b, c = (f"{bucket}/{name}" for name in "abc")
     with fs.open(a, "wb", block_size=PART, ContentType="a/b") as file:
         file.write(data := noise(PART + MIB))
@@ -234,3 +234,14 @@ def test_the_rest_of_the_api_is_botocores(options, bucket):
 
     asyncio.run(read())
     assert fs.cat(f"{bucket}/a") == b"abc"
+
+
+@pytest.mark.parametrize(
+    ("given", "puts"), [({}, ["PutObject"]), ({"memory_limit": 64 * MIB}, ["UploadPart"] * 2)]
+)
+def test_requests_are_as_large_as_s3fss_unless_it_is_tuned(server, bucket, given, puts):
+    fs = S3RdmaFileSystem(endpoint_url=server.endpoint_url, rdma="off", **given)
+    server.requests.clear()
+    with fs.open(f"{bucket}/a", "wb") as file:
+        file.write(bytes(9 * MIB))
+    assert [name for name in operations(server) if name in ("PutObject", "UploadPart")] == puts
