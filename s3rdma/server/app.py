@@ -64,7 +64,7 @@ class App:
         if body_in_doubt or "upgrade" in request.headers:
             response.headers["connection"] = "close"
         response.headers["x-amz-request-id"] = secrets.token_hex(8)
-        response.headers["server"] = "NooBaa/5" if self.behaviour is Behaviour.NOOBAA else "s3rdma"
+        response.headers["server"] = self.behaviour.server_header
         await response(scope, receive, send)
 
     async def _respond(self, request: Request) -> Response:
