@@ -16,7 +16,6 @@ from s3rdma.s3.headers import WRITE_OFFSET, access_headers, headers_for, same_et
 from s3rdma.s3.operations import multipart, objects
 from s3rdma.transfer.context import TransferContext
 from s3rdma.transfer.upload.request import WriteRequest, check_not_a_folder
-from s3rdma.transfer.upload.sizes import stream_part_size as stream_part_size
 
 # Calls `send` again for the part with this number.
 Resend = Callable[[int], Awaitable[object]]
