@@ -85,6 +85,8 @@ _LAZY_MODULES = ("adios", "boto", "files")
 _OPTIONAL_MODULES = ("namespace", "safetensors", "torch")
 
 if TYPE_CHECKING:
+    __version__: str
+
     from s3rdma import adios as adios
     from s3rdma import boto as boto
     from s3rdma import files as files
@@ -97,6 +99,8 @@ if TYPE_CHECKING:
 else:
 
     def __getattr__(name: str) -> object:
+        if name == "__version__":
+            return import_module("importlib.metadata").version("s3rdma")
         if name in _LAZY_MODULES or name in _OPTIONAL_MODULES:
             return import_module(f"s3rdma.{name}")
         if name in _LAZY_NAMES:
@@ -104,4 +108,4 @@ else:
         raise AttributeError(f"module 's3rdma' has no attribute {name!r}")
 
     def __dir__() -> list[str]:
-        return [*__all__, *_LAZY_MODULES]
+        return [*__all__, *_LAZY_MODULES, "__version__"]

@@ -68,14 +68,42 @@ Headers = Mapping[str, str] | None
 class Client:
     """An asyncio S3 client. Make one, share it, and close it with `async with` or `aclose`.
 
-    `endpoint_url`, `region`, `profile`, `credentials`, `addressing_style`, `verify` and proxies
-    resolve as in boto3 when left out. docs/api.md describes every option.
+    It connects on entry or on first use. The first seven options are found as in boto3 when left
+    out, and so are proxies.
 
-    Options that verbs have in common: `headers` adds request headers, such as those for
-    encryption or tags. `if_match` and `if_none_match` take an ETag, or "*"; on a write they keep
-    concurrent writers apart only if the server tests them atomically, as NooBaa does not.
-    `progress` is called
-    on the loop with the size of each range or part that has been moved.
+    Args:
+        endpoint_url: A URL, or the URLs of several nodes of one store.
+        region, profile, credentials, anonymous, addressing_style: As in boto3.
+        verify: A CA bundle's path, an `ssl.SSLContext`, or False.
+        rdma: "auto" uses RDMA where this host has a NIC for it. "dc", "rc" or "shm" starts that
+            provider or raises, and "off" keeps to HTTP.
+        rdma_settings: Which device and ports to use, and how.
+        require_rdma: Raise `RdmaUnavailableError` where a transfer would fall back to HTTP.
+        rdma_threshold: Smaller transfers use HTTP.
+        part_size: The size of ranges and parts, from 5 MiB to 5 GiB. By default it is chosen for
+            each transfer.
+        max_concurrency: Requests in flight, for the whole client.
+        memory_limit: Bounds the client's own buffers, but not the caller's.
+        checksum: Sent with writes, and turns on the checking of reads. "auto" is CRC32C unless
+            boto3's settings say otherwise. None saves a pass over the data, and checks nothing.
+        checksum_metadata: Also keep the checksum in the metadata, for servers that keep none.
+        max_attempts: For each request. By default five, and more within `retry_timeout` seconds
+            while the server throttles or restarts.
+        hedge: Ask again for a range that is far slower than the others of its read.
+        connect_timeout, read_timeout: Seconds to connect, and seconds without progress.
+        transport: Any `httpx.AsyncBaseTransport`, in place of the client's own. It costs a copy.
+
+    Keywords that several verbs take:
+        version_id: A version in a versioned bucket.
+        if_match, if_none_match: An ETag, or "*". If the condition fails, the verb raises
+            `PreconditionError`, or `NotModifiedError` for a read's `if_none_match`. On a write they
+            keep concurrent writers apart only if the server tests them atomically; NooBaa does not.
+        headers: Further request headers, such as those for encryption or tags.
+        progress: Called on the loop with the size of each range or part that has been moved.
+
+    Every verb may raise these, all under `S3RdmaError`: `InvalidArgumentError`, `InvalidTypeError`,
+    `ClosedError`, `ConfigurationError`, `TransportError`, `PermissionDeniedError`, `NotFoundError`
+    and any other `ResponseError`. One that moves bytes may raise `RdmaUnavailableError`.
     """
 
     def __init__(
@@ -145,11 +173,21 @@ class Client:
         headers: Headers = None,
         progress: Progress | None = None,
     ) -> TransferResult:
-        """Store `data`: in one PUT up to `part_size`, and above it in parallel parts.
+        """Store `data`, in one request if it is small and else in parallel parts.
 
-        A buffer, or a contiguous DLPack tensor on the CPU or a CUDA device, is sent with no copy,
-        and must not change until the call returns. A file is read from its position.
-        If the call raises, the key holds the old object or the new, whole.
+        A buffer or tensor is sent with no copy. Any other source passes through the client's own
+        buffers. If the call raises, the key holds the old object or the new, whole.
+
+        Args:
+            data: A contiguous buffer or DLPack tensor, which must not change until the call
+                returns; a binary file, read from its position; or an iterable of bytes.
+            content_type, content_encoding, metadata: Stored with the object. Values are ASCII.
+            if_match, if_none_match, headers, progress: See `Client`.
+
+        Raises:
+            AlreadyExistsError: `if_none_match="*"` found an object.
+            OutcomeUnknownError: A reply was lost, and the retry cannot tell if the write happened.
+            IntegrityError: The server holds other bytes than were sent.
         """
         merged = build_headers(
             headers,
@@ -182,11 +220,18 @@ class Client:
         progress: Progress | None = None,
         resume: bool = False,
     ) -> TransferResult:
-        """Store a file, within `memory_limit`. One that changes meanwhile is not stored.
+        """Store the file at `path`, as `put` would, within `memory_limit`.
 
-        With `resume`, an upload that fails or is killed stays open, and the same call made again
-        on this machine sends only the parts that are missing. It reads the others to check them.
-        They count in the result's `size`, but for no path and not for `progress`.
+        Args:
+            resume: Leave the upload open if it fails or is killed. The same call, made again on
+                this machine, then sends only the parts that are missing, and reads the others to
+                check them. Those count in the result's `size`, but not for a path or `progress`.
+            content_type, content_encoding, metadata: Stored with the object. Values are ASCII.
+            if_match, if_none_match, headers, progress: See `Client`.
+
+        Raises:
+            IntegrityError: The file changed meanwhile, so nothing was stored.
+            OSError: The file cannot be read.
         """
         merged = build_headers(
             headers,
@@ -215,9 +260,19 @@ class Client:
         headers: Headers = None,
         progress: Progress | None = None,
     ) -> bytes:
-        """Read `length` bytes from `offset`, or as many as there are, all from one version.
+        """Read an object, or part of one, as bytes that all come from one version.
 
-        Up to `part_size` it takes one request. The path that the bytes took is in `stats`.
+        Up to `part_size` (8 MiB) it takes one request, and above that parallel ranges. A whole
+        object is checked against the server's checksum. The bytes' path is in `stats`.
+
+        Args:
+            offset, length: By default all of it. A length past the object's end is clipped.
+            version_id, if_match, if_none_match, headers, progress: See `Client`.
+
+        Raises:
+            InvalidRangeError: `offset` is past the object's end.
+            PreconditionError: The object changed during the read.
+            IntegrityError: The bytes do not match their checksum.
         """
         merged = build_headers(headers, if_match=if_match, if_none_match=if_none_match)
         context = await self._context_for(bucket, key, progress)
@@ -240,9 +295,18 @@ class Client:
         headers: Headers = None,
         progress: Progress | None = None,
     ) -> TransferResult:
-        """Read as `get` does, into the start of a writable, contiguous buffer or DLPack tensor.
+        """Read as `get` does, with no copy, into the start of `buffer`.
 
-        The result's `size` is how much was read. If the call raises, the buffer may be part-filled.
+        The result's `size` is how much was read, and `verified` says whether a checksum covered it.
+        If the call raises, the buffer may be part-filled.
+
+        Args:
+            buffer: Any writable, contiguous buffer or DLPack tensor, on the CPU or a CUDA device.
+            offset, length: In the object. By default all of it.
+            version_id, if_match, if_none_match, headers, progress: See `Client`.
+
+        Raises:
+            InvalidArgumentError: The buffer is too small. Otherwise as `get`.
         """
         merged = build_headers(headers, if_match=if_match, if_none_match=if_none_match)
         context = await self._context_for(bucket, key, progress)
@@ -265,7 +329,10 @@ class Client:
         headers: Headers = None,
         progress: Progress | None = None,
     ) -> builtins.list[bytes]:
-        """Read `(offset, length)` pairs from one version. Ranges within 256 KiB share a request."""
+        """Read `(offset, length)` pairs from one version, and return their bytes in that order.
+
+        Ranges within 256 KiB of each other share a request. Keywords and errors are those of `get`.
+        """
         merged = build_headers(headers, if_match=if_match)
         context = await self._context_for(bucket, key, progress)
         async with context.counters(progress) as counters:
@@ -293,7 +360,11 @@ class Client:
         headers: Headers = None,
         progress: Progress | None = None,
     ) -> AsyncIterator[ObjectStream]:
-        """Read in order, a few chunks ahead: `async with ... as chunks: async for c in chunks`."""
+        """Read in order: `async with client.stream(...) as chunks: async for chunk in chunks`.
+
+        It holds up to four chunks ahead, within `memory_limit`. Arguments and errors are those of
+        `get`. A missing object raises on entry, and a wrong checksum in place of the last chunk.
+        """
         merged = build_headers(headers, if_match=if_match, if_none_match=if_none_match)
         context = await self._context_for(bucket, key, progress)
         async with context.counters(progress) as counters:
@@ -316,7 +387,17 @@ class Client:
         progress: Progress | None = None,
         resume: bool = False,
     ) -> TransferResult:
-        """Save an object, within `memory_limit`. `path` is replaced atomically, or not at all."""
+        """Save an object, within `memory_limit`. `path` is replaced atomically, or not at all.
+
+        Args:
+            resume: Keep what has arrived, beside `path`, if the call fails or is killed. The same
+                call then fetches only the rest, unless the object has changed. It costs a HEAD.
+                Kept bytes count in the result's `size`, but not for a path or `progress`.
+            version_id, if_match, if_none_match, headers, progress: See `Client`.
+
+        Raises:
+            OSError: The file cannot be written. Otherwise as `get`.
+        """
         merged = build_headers(headers, if_match=if_match, if_none_match=if_none_match)
         context = await self._context_for(bucket, key, progress)
         async with context.counters(progress) as counters:
@@ -344,7 +425,10 @@ class Client:
         if_none_match: str | None = None,
         headers: Headers = None,
     ) -> ObjectInfo:
-        """An object's size, ETag, metadata and other attributes."""
+        """An object's size, ETag, metadata and other attributes, in one request.
+
+        Raises `NotFoundError` if there is none. See `Client` for the keywords.
+        """
         merged = build_headers(headers, if_match=if_match, if_none_match=if_none_match)
         context = await self._context_for(bucket, key)
         return await objects.head(context.session, bucket, key, merged, version_id)
@@ -458,7 +542,7 @@ class Client:
 
     @traced
     async def create_bucket(self, bucket: str, *, headers: Headers = None) -> None:
-        """Create a bucket in the client's region."""
+        """Create a bucket in the client's region. Raises `AlreadyExistsError` if it is taken."""
         context = await self._context_for_bucket(bucket)
         await buckets.create_bucket(context.session, bucket, build_headers(headers))
 
@@ -500,7 +584,11 @@ class Client:
         headers: Headers = None,
         progress: Progress | None = None,
     ) -> UploadedPart:
-        """Send part `number`, from 1 to 10,000. All but the last must hold at least 5 MiB."""
+        """Send part `number`, from 1 to 10,000, in one request. Keep the result for completing.
+
+        `data` is a buffer or a tensor, as for `put`. All parts but the last need at least 5 MiB.
+        Raises `NotFoundError` if the upload is no longer open.
+        """
         number = check_integer("number", number, 1, MAX_PARTS)
         check_callback("progress", progress)
         context = await self._context_for_upload(upload)

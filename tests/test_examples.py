@@ -89,3 +89,11 @@ def test_fastapi_service():
         assert http.put("/objects/a/b", content=data).json()["size"] == len(data)
         assert http.get("/objects/a/b").content == data
         assert http.get("/objects/none").status_code == 404
+
+
+def test_the_quick_start(capsys, monkeypatch, tmp_path):
+    monkeypatch.chdir(tmp_path)
+    page = (EXAMPLES.parent / "docs" / "quick-start.md").read_text()
+    for code in re.findall(r"```python\n(.*?)```", page, re.DOTALL):
+        exec(code, {})
+    assert capsys.readouterr().out == "".join(re.findall(r"```text\n(.*?)```", page, re.DOTALL))

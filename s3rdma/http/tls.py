@@ -7,6 +7,7 @@ closes, which may be the end of a reply or the reason for an early refusal.
 
 import socket
 import ssl
+from typing import Any
 
 from s3rdma.http.connection import Connection
 from s3rdma.http.receive import BatchedReceiveBuffer, ReceiveBuffer
@@ -23,7 +24,9 @@ class TlsConnection(Connection):
     _socket: ssl.SSLSocket
 
     def __init__(self, sock: socket.socket, context: ssl.SSLContext, host: str) -> None:
-        super().__init__(context.wrap_socket(sock, do_handshake_on_connect=False, server_hostname=host))
+        super().__init__(
+            context.wrap_socket(sock, do_handshake_on_connect=False, server_hostname=host)
+        )
         self._fd = self._socket.fileno()
         self._unsent = b""
 
@@ -109,10 +112,11 @@ class TlsConnection(Connection):
 
     def _read(self, room: memoryview, *, is_body: bool) -> tuple[int, bool]:
         """The count, and whether the stream ends after it."""
-        filled, stop, read = 0, min(len(room), _SLICE_BYTES), self._socket.read
+        filled, stop = 0, min(len(room), _SLICE_BYTES)
+        read: Any = self._socket.read  # Given a buffer, it returns a count.
         try:
             while filled < stop:
-                count: int = read(_RECORD_BYTES, room[filled:])  # type: ignore[assignment,arg-type]
+                count: int = read(_RECORD_BYTES, room[filled:])
                 if not count:
                     return filled, True
                 filled += count

@@ -5,6 +5,7 @@ import inspect
 import re
 import subprocess
 import sys
+import tomllib
 from pathlib import Path
 
 import pytest
@@ -90,3 +91,8 @@ def test_the_client_imports_no_extra():
     modules = set(subprocess.check_output([sys.executable, "-c", program], text=True).split())
     assert "s3rdma.client" in modules
     assert not modules & {"s3rdma.server", "starlette", "uvicorn", "fsspec", "pyverbs", "botocore"}
+
+
+def test_the_version_is_the_projects():
+    project = tomllib.loads((Path(__file__).parents[2] / "pyproject.toml").read_text())
+    assert s3rdma.__version__ == project["project"]["version"]

@@ -14,7 +14,8 @@ from s3rdma.memory.buffers import Buffer, HostBuffer, UserBuffer
 from s3rdma.models import TransferResult
 from s3rdma.negotiation.support_cache import SAFE_WINDOW
 from s3rdma.rdma.provider import Access
-from s3rdma.transfer.download.ranges import RangeReader, WindowTooLargeError, too_small
+from s3rdma.transfer.download.ranges import RangeReader, too_small
+from s3rdma.transfer.download.request import WindowTooLargeError
 from s3rdma.transfer.download.schedule import range_size, read_at_once, spans
 
 # Reading a gap this wide costs about as much as another request would.
