@@ -15,6 +15,8 @@ logger = logging.getLogger("s3rdma")
 
 _FIRST_REST_SECONDS = 1.0
 _MAX_REST_SECONDS = 30.0
+# Choices made ahead come in bursts, which must not all fall on the one node that is least busy.
+_SLACK = 2
 
 
 class Node:
@@ -31,6 +33,7 @@ class Node:
         self.last_success = 0.0
         self.rest_seconds = 0.0  # 0 while it is up.
         self.rests_until = 0.0
+        self._trial_is_unused = False
 
     def __str__(self) -> str:
         return f"{self.endpoint} ({self.address[0]})" if self.address else str(self.endpoint)
@@ -63,14 +66,24 @@ class Node:
 
     def failed(self, error: S3RdmaError) -> None:
         self.failures += 1
+        self._trial_is_unused = False
         if self.is_up:
             logger.info("%s has failed: %s", self, error)
             self.rest_seconds = _FIRST_REST_SECONDS
         self.rests_until = time.monotonic() + self.rest_seconds
 
-    def begin_trial(self) -> None:
-        self.rest_seconds = min(2 * self.rest_seconds, _MAX_REST_SECONDS)
-        self.rests_until = time.monotonic() + self.rest_seconds
+    def take_trial(self, *, ahead: bool) -> bool:
+        """Whether a node that is down may have a request now."""
+        now = time.monotonic()
+        if self.in_flight:
+            return False
+        if self.rests_until <= now:
+            self.rest_seconds = min(2 * self.rest_seconds, _MAX_REST_SECONDS)
+            self.rests_until = now + self.rest_seconds
+        elif ahead or not self._trial_is_unused:
+            return False
+        self._trial_is_unused = ahead
+        return True
 
 
 class Balancer:
@@ -80,28 +93,26 @@ class Balancer:
         self._nodes = nodes
         groups = [list(group) for _, group in groupby(nodes, attrgetter("endpoint"))]
         self._dual_stack = [group for group in groups if len({n.is_ipv6 for n in group}) > 1]
-        self._turn = -1
+        self._turns = {False: -1, True: -1}
 
-    def choose(self, tried: Collection[Node] = (), slack: int = 0) -> Node:
+    def choose(self, tried: Collection[Node] = (), *, ahead: bool = False) -> Node:
         """A node that is not in `tried`, if there is one.
 
-        A node is passed over if its requests in flight exceed the fewest by more than `slack`.
+        A choice made `ahead` of its request may never be used, so it takes no other's turn.
         """
         untried = [node for node in self._nodes if node not in tried] or self._nodes
         spare = self._spare()
         candidates = [node for node in untried if node not in spare]
-        now = time.monotonic()
         for node in candidates:
-            if not node.is_up and not node.in_flight and node.rests_until <= now:
-                node.begin_trial()
+            if not node.is_up and node.take_trial(ahead=ahead):
                 return node
         up = [node for node in candidates if node.is_up] or [n for n in untried if n.is_up]
         if not up:
             return min(untried, key=lambda node: node.rests_until)
-        most = min(node.in_flight for node in up) + slack
+        most = min(node.in_flight for node in up) + (_SLACK if ahead else 0)
         while True:
-            self._turn = (self._turn + 1) % len(self._nodes)
-            node = self._nodes[self._turn]
+            self._turns[ahead] = turn = (self._turns[ahead] + 1) % len(self._nodes)
+            node = self._nodes[turn]
             if node.in_flight <= most and node in up:
                 return node
 

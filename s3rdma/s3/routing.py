@@ -28,8 +28,8 @@ class Routes:
         self.only = next(iter(by_node.items())) if len(by_node) == 1 else None
         self._balancer = Balancer(list(by_node))
 
-    def choose(self, tried: Collection[Node] = (), slack: int = 0) -> tuple[Node, Route]:
-        node = self._balancer.choose(tried, slack)
+    def choose(self, tried: Collection[Node], *, ahead: bool = False) -> tuple[Node, Route]:
+        node = self._balancer.choose(tried, ahead=ahead)
         return node, self.by_node[node]
 
     def has_another_up(self, node: Node) -> bool:

@@ -85,8 +85,7 @@ class Session:
             return routes.only[0]
         tried: list[Node] = []
         while True:
-            # With slack, since nodes are picked in bursts, before any of the requests is in flight.
-            node, route = routes.choose(tried, slack=2)
+            node, route = routes.choose(tried, ahead=True)
             is_known_up = node.is_up and node.last_success
             if is_known_up or node in tried or not isinstance(self._backend, DirectTransport):
                 return node

@@ -58,10 +58,7 @@ def canonical_request(
     signed_names: Sequence[str],
     payload_hash: str,
 ) -> str:
-    values = "".join(headers.values())
-    if " " in values or not values.isprintable():  # Seldom, so it is worth the look.
-        headers = {name: " ".join(headers[name].split()) for name in signed_names}
-    lines = "".join([f"{name}:{headers[name]}\n" for name in signed_names])
+    lines = "".join([f"{name}:{' '.join(headers[name].split())}\n" for name in signed_names])
     return f"{method}\n{path}\n{query}\n{lines}\n{';'.join(signed_names)}\n{payload_hash}"
 
 

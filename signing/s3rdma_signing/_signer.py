@@ -3,6 +3,7 @@
 import time
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
+from functools import lru_cache
 
 from ._canonical import (
     ALGORITHM,
@@ -36,6 +37,11 @@ _NEVER_SIGNED = frozenset(
         "x-amzn-trace-id",
     }
 )
+
+
+@lru_cache(maxsize=256)
+def _names_to_sign(*names: str) -> tuple[str, ...]:
+    return tuple(sorted(set(names) - _NEVER_SIGNED))
 
 
 @dataclass(frozen=True, slots=True)
@@ -81,7 +87,7 @@ class Signer:
             headers["x-amz-security-token"] = self.credentials.session_token
         else:
             headers.pop("x-amz-security-token", None)  # Left by an earlier signing.
-        names = sorted(headers.keys() - _NEVER_SIGNED)
+        names = _names_to_sign(*headers)
         request = canonical_request(method, path, query, headers, names, payload_hash)
         headers["authorization"] = (
             f"{ALGORITHM} Credential={self.credentials.access_key}/{scope}, "
@@ -105,7 +111,7 @@ class Signer:
                 f"expires_in must be 1 to {MAX_PRESIGNED_SECONDS} seconds, not {expires_in}"
             )
         timestamp, scope, key = self._at(now)
-        names = sorted(headers.keys() - _NEVER_SIGNED)
+        names = _names_to_sign(*headers)
         authentication = {
             "X-Amz-Algorithm": ALGORITHM,
             "X-Amz-Credential": f"{self.credentials.access_key}/{scope}",

@@ -4,10 +4,12 @@ import asyncio
 import pickle
 import socket
 
+import httpx
 import pytest
 
 import s3rdma
 from s3rdma.client import lifetime_of
+from s3rdma.http import DirectTransport
 from s3rdma.s3 import nodes as health
 from s3rdma.s3 import routing
 from s3rdma.s3.request import Request
@@ -162,6 +164,18 @@ async def test_a_pinned_request_goes_to_its_node_or_fails(nodes):
         assert shares(client, "requests")[2] == 0
 
 
+async def test_a_pick_that_is_not_used_takes_no_turn_and_no_trial(nodes):
+    nodes[0].fault = "hangs up"
+    async with client_of(nodes[:2]) as client:
+        session = await session_of(client)
+        await client.put("bucket", "key", b"data")
+        nodes[0].fault, session._router.nodes[0].rests_until = None, 0
+        for _ in range(5):
+            await session.pick_node("bucket")
+            await client.head("bucket", "key")
+    assert (shares(client, "requests"), shares(client, "is_up")) == ([4, 3], [True, True])
+
+
 async def test_the_addresses_of_a_name_are_nodes(new_node, dns):
     first = await new_node("127.0.0.2")
     await new_node("127.0.0.3", first.port)
@@ -176,6 +190,18 @@ async def test_the_addresses_of_a_name_are_nodes(new_node, dns):
     async with client:
         await client.list_buckets()
         assert shares(client, "is_up") == [False, True]
+
+
+async def test_the_transport_alone_tries_the_next_address_too(new_node, dns):
+    first = await new_node("127.0.0.2")
+    await new_node("127.0.0.3", first.port)
+    first.fault = "hangs up"
+    dns += ["127.0.0.2", "127.0.0.3"]
+    url = f"http://store.test:{first.port}"
+    async with httpx.AsyncClient(transport=DirectTransport(), trust_env=False) as http:
+        with pytest.raises(httpx.TransportError):
+            await http.get(url)
+        assert (await http.get(url)).status_code == 403
 
 
 async def test_the_kind_of_address_that_works_is_kept(new_node, dns, monkeypatch):
