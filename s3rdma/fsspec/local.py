@@ -2,7 +2,6 @@
 
 import errno
 import os
-from collections.abc import Iterator
 from glob import has_magic
 
 from fsspec.implementations.local import make_path_posix
@@ -11,6 +10,7 @@ from s3rdma.errors import InvalidArgumentError
 from s3rdma.fsspec.paths import Paths, as_list, check_depth
 from s3rdma.fsspec.patterns import Pattern, to_descend
 from s3rdma.trees.entries import Entry
+from s3rdma.trees.local import walk
 
 
 def absolute(path: str) -> str:
@@ -33,7 +33,7 @@ def expand(source: Paths, recursive: bool, maxdepth: int | None) -> list[Entry]:
 def expand_name(path: str, recursive: bool, maxdepth: int | None) -> list[Entry]:
     os.stat(path)
     name = path.rstrip("/") or "/"
-    return list(_scan(name, maxdepth if recursive else 0))
+    return _scan(name, maxdepth if recursive else 0)
 
 
 def check_readable(entry: Entry) -> None:
@@ -53,15 +53,16 @@ def _expand_pattern(text: str, recursive: bool, maxdepth: int | None) -> list[En
     return found
 
 
-def _scan(
-    path: str, depth: int | None, stem: str = "", above: frozenset[str] = frozenset()
-) -> Iterator[Entry]:
-    """As `RemoteTree.scan`. A pattern must see folders, and only as deep as it reaches."""
-    is_folder = os.path.isdir(path)
-    yield Entry(path, not is_folder)
-    if is_folder and depth != 0:
-        if (real := os.path.realpath(path)) in above:
-            raise OSError(errno.ELOOP, "it links to a folder that holds it", path)
-        for name in sorted(os.listdir(path)):
-            if name.startswith(stem):
-                yield from _scan(os.path.join(path, name), depth and depth - 1, "", above | {real})
+def _scan(path: str, depth: int | None, stem: str = "") -> list[Entry]:
+    """As `RemoteTree.scan`."""
+    if not os.path.isdir(path):
+        return [Entry(path, True)]
+    broken: list[Entry] = []
+
+    def on_error(error: Exception) -> None:
+        """A link that leads nowhere is an error only if it is to be sent."""
+        if not isinstance(error, OSError) or os.path.isdir(error.filename):
+            raise error
+        broken.append(Entry(error.filename, True))
+
+    return [*walk(path, on_error, depth=depth, stem=stem, with_folders=True), *broken]
