@@ -13,7 +13,7 @@ import tempfile
 import time
 import warnings
 from collections.abc import Callable
-from multiprocessing.connection import Connection
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from statistics import median
 from typing import Any, NamedTuple
@@ -112,17 +112,22 @@ def _connector(entry: Entry, url: str) -> Callable[[State], Any]:
     return lambda state: dcp.save(state, storage_writer=writer)
 
 
-def _work(entry: Entry, url: str, model: Path, pipe: Connection) -> None:
-    """In a process of its own, so that the CPU time and the memory are the entry's."""
+def _measure(entry: Entry, url: str, model: Path, repeats: int) -> Figures:
+    """Medians, after one round that is not counted.
+
+    The rounds follow each other at once: a virtual machine may hand memory that lies free back to
+    its host, and getting it again costs more than the transfer does.
+    """
     _stay_on_loopback(url)
-    expected = load_file(model)
+    torch.set_num_threads(1)  # Or its idle threads would spin, and count as the entry's CPU time.
+    expected, rounds = load_file(model), []
     run = {OURS: _ours, RUNAI: _runai, CONNECTOR: _connector}[entry.name](entry, url)
     state = {} if entry.job == LOAD else {name: tensor.clone() for name, tensor in expected.items()}
     tensor_bytes = sum(tensor.nbytes for tensor in expected.values())
     for tensor in expected.values():
         tensor.sum()  # Their pages are mapped from the file, and must not count as the entry's.
     baseline = peak_memory() + (tensor_bytes if entry.job == LOAD else 0)
-    while pipe.recv():
+    for _ in range(1 + repeats):
         if entry.job == RESTORE:
             for tensor in state.values():
                 tensor.zero_()
@@ -133,28 +138,14 @@ def _work(entry: Entry, url: str, model: Path, pipe: Connection) -> None:
         if not all(torch.equal(found[name], tensor) for name, tensor in expected.items()):
             raise AssertionError(f"{entry.name} moved the wrong bytes")
         del returned, found
-        pipe.send(Figures(seconds, cpu, peak_memory() - baseline))
+        rounds.append(Figures(seconds, cpu, peak_memory() - baseline))
+    return Figures(*map(median, zip(*rounds[1:], strict=True)))
 
 
-def _measure(entries: list[Entry], url: str, model: Path, repeats: int) -> list[Figures]:
-    """The entries take turns, after one round that is not counted."""
-    context, workers = multiprocessing.get_context("fork"), []
-    try:
-        for entry in entries:
-            ours, theirs = context.Pipe()
-            process = context.Process(target=_work, args=(entry, url, model, theirs))
-            process.start()
-            theirs.close()
-            workers.append((process, ours, []))
-        for _ in range(1 + repeats):
-            for _, pipe, rounds in workers:
-                pipe.send(True)
-                rounds.append(pipe.recv())
-    finally:
-        for process, _, _ in workers:
-            process.kill()
-            process.join()
-    return [Figures(*map(median, zip(*rounds[1:], strict=True))) for _, _, rounds in workers]
+def _in_a_child(function: Callable[..., Any], *args: object) -> Any:
+    """Its CPU time and memory are then its own, and the parent starts none of PyTorch's threads."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("fork")) as child:
+        return child.submit(function, *args).result()
 
 
 def _table(figures: list[tuple[Entry, Figures]]) -> str:
@@ -190,7 +181,7 @@ def _stay_on_loopback(url: str) -> None:
 
 
 def _store(model: Path, folder: Path) -> None:
-    """PyTorch itself writes the checkpoint. It runs in a child, as its threads forbid a fork."""
+    """PyTorch itself writes the checkpoint."""
     folder.mkdir()
     shutil.copyfile(model, folder / KEY)
     dcp.save(load_file(model), checkpoint_id=folder / "checkpoint")
@@ -200,6 +191,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--model", default="google-bert/bert-base-uncased", help="on Hugging Face")
     parser.add_argument("--repeats", type=int, default=3)
+    parser.add_argument("--only", default="", help="the jobs with this word in their name")
     parser.add_argument("--verbose", action="store_true", help="also show each setting's figures")
     arguments = parser.parse_args()
     warnings.filterwarnings("ignore", "torch.distributed is disabled|Detected an existing")
@@ -209,15 +201,11 @@ def main() -> None:
         nginx(Path(folder)) as server,
         server_process("--bucket", BUCKET) as (embedded_url, _),
     ):
-        storing = multiprocessing.get_context("fork").Process(
-            target=_store, args=(model, server.root / BUCKET)
-        )
-        storing.start()
-        storing.join()
-        for job, url in ((LOAD, server.url), (RESTORE, server.url), (SAVE, embedded_url)):
-            entries = [entry for entry in ENTRIES if entry.job == job]
-            measured = _measure(entries, url, model, arguments.repeats)
-            figures += zip(entries, measured, strict=True)
+        _in_a_child(_store, model, server.root / BUCKET)
+        for entry in ENTRIES:
+            if arguments.only.lower() in entry.job.lower():
+                url = embedded_url if entry.job == SAVE else server.url
+                figures.append((entry, _in_a_child(_measure, entry, url, model, arguments.repeats)))
     if arguments.verbose:
         print(*figures, sep="\n")
     print(f"{arguments.model}, {model.stat().st_size / 1e6:.0f} MB, over HTTP on loopback\n")

@@ -43,13 +43,14 @@ async def load(
 
     views: dict[str, memoryview] = {}
     spans: dict[File, list[Span]] = {file: [] for file in files}
-    for file in files:
-        for run in _runs(file.entries):
-            start, stop = run[0].start, run[-1].stop
-            view = _allocate(stop - start)
-            spans[file].append(Span(start, stop, context.memory.wrap(view, Access.WRITE)))
-            views.update({e.name: view[e.start - start : e.stop - start] for e in run})
-    await _scatter(context, spans)
+    async with BorrowedMemory(context.memory, Access.WRITE) as memory:
+        for file in files:
+            for run in _runs(file.entries):
+                start, stop = run[0].start, run[-1].stop
+                view = _allocate(stop - start)
+                spans[file].append(Span(start, stop, memory.add(view).buffer))
+                views.update({e.name: view[e.start - start : e.stop - start] for e in run})
+        await _scatter(context, spans)
     return {
         name: framework.over(views[name], entry) if name in views else framework.empty(entry)
         for name, entry in entries.items()

@@ -1,9 +1,11 @@
 """With NumPy. The `safetensors` package is the witness; tests_torch/ has PyTorch's side."""
 
+import gc
 import json
 import subprocess
 import sys
 import tracemalloc
+import weakref
 
 import ml_dtypes
 import numpy as np
@@ -136,6 +138,18 @@ async def test_tensors_of_four_times_the_limit_are_all_kept(server):
         await safetensors.load_into(client, "bucket", KEY, targets)
     assert_same(loaded, tensors)
     assert_same(targets, tensors)
+
+
+async def test_dropped_tensors_are_freed_at_once(client):
+    await safetensors.save(client, "bucket", KEY, {"a": array(6 * MIB)})
+    gc.disable()
+    try:
+        loaded = await safetensors.load(client, "bucket", KEY)
+        memory = weakref.ref(loaded["a"].base.base.obj)
+        del loaded
+        await injector.until(lambda: memory() is None)  # A worker thread may be a moment late.
+    finally:
+        gc.enable()
 
 
 async def test_only_the_named_are_fetched_and_small_ones_share_a_request(client):
