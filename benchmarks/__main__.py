@@ -14,18 +14,7 @@ from benchmarks.cases import Cases
 from benchmarks.contenders import CREDENTIALS
 from benchmarks.nginx import nginx
 
-CASES = (
-    "small",
-    "large",
-    "put",
-    "tls",
-    "far",
-    "out_of_band",
-    "boto",
-    "segments",
-    "memory",
-    "imports",
-)
+CASES = "small large put tls far out_of_band listing boto segments memory imports".split()  # noqa: SIM905
 
 
 def main() -> None:

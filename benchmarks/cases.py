@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from statistics import median
 from typing import Any
 
-from benchmarks import files, footprint
+from benchmarks import files, footprint, listing
 from benchmarks.contenders import CREDENTIALS, MIB, Aiobotocore, Boto3, Crt, Floor, Obstore, S3Rdma
 from benchmarks.far_server import STALL_SECONDS, far_server
 from benchmarks.harness import Entry, measure
@@ -221,6 +221,10 @@ class Cases:
                 self.embedded_url, credentials=CREDENTIALS, checksum=checksum
             ) as client:
                 await client.put("bench", key, huge)
+
+    def listing(self) -> list[Target]:
+        listing.compare(self.repeats)
+        return []
 
     def boto(self) -> list[Target]:
         entries = [
