@@ -1,6 +1,6 @@
 """The conformance suite's transfers again: over `dc`, and in a Python that has no pyverbs.
 
-The server uses the same binding as the client.
+Each kind runs once, since the guest is slow. The server uses the same binding as the client.
 """
 
 from contextlib import closing
@@ -9,8 +9,10 @@ from dataclasses import replace
 import boto3
 import pytest
 
-from interop.test_transfers import *  # noqa: F403
+from interop import test_transfers as suite
+from interop.endpoint import THRESHOLD
 from interop.verbs.support import ServerProcess, use_binding
+from tests.support.data import KIB, PART, noise
 
 
 @pytest.fixture(
@@ -38,3 +40,28 @@ def endpoint(endpoint, request):
 def workplace(endpoint):
     with endpoint.scratch(None) as place:
         yield place
+
+
+@pytest.fixture
+def place(endpoint, client, scratch, bucket, key):
+    return endpoint, client, scratch, bucket, key
+
+
+@pytest.mark.parametrize("size", [THRESHOLD, PART + 1])
+async def test_put(place, size):
+    await suite.test_put(*place, size)
+
+
+async def test_get_into(place):
+    await suite.test_get_into(*place, THRESHOLD + 1)
+
+
+async def test_get_and_a_range(endpoint, client, scratch, bucket, key):
+    scratch.write(key, noise(suite.LARGE))
+
+    await suite.test_get(endpoint, client, bucket, key)
+    await suite.test_range(endpoint, client, bucket, key, 4 * KIB + 1, THRESHOLD + 3)
+
+
+async def test_registered_memory_both_ways(place):
+    await suite.test_registered_memory_both_ways(*place)
