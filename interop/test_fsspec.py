@@ -1,7 +1,6 @@
 """What the file system takes from s3fs, and the embedded server lacks: versions and ACLs."""
 
 import pytest
-from botocore.exceptions import ClientError
 
 from s3rdma import InvalidArgumentError
 from s3rdma.fsspec import S3RdmaFileSystem
@@ -20,18 +19,15 @@ def fs(endpoint):
 
 @pytest.fixture
 def place(endpoint):
+    """Its keys have no slash, since SeaweedFS cannot remove a folder that had versions."""
     with endpoint.scratch() as place:
-        try:
-            place.boto.put_bucket_versioning(
-                Bucket=place.bucket, VersioningConfiguration={"Status": "Enabled"}
-            )
-        except ClientError:
-            pytest.skip("the server has no versioning")
+        enabled = {"Status": "Enabled"}
+        place.boto.put_bucket_versioning(Bucket=place.bucket, VersioningConfiguration=enabled)
         yield place
 
 
 def test_fsspec_lists_reads_and_removes_versions(fs, place):
-    path = f"{place.bucket}/d/a b+c"
+    path = f"{place.bucket}/a b+c"
     assert fs.is_bucket_versioned(place.bucket)
     old = fs.pipe_file(path, b"old")["VersionId"]
     fs.pipe(f"{path}2", b"beside")
@@ -45,7 +41,7 @@ def test_fsspec_lists_reads_and_removes_versions(fs, place):
     assert found == {new: (5, True), old: (3, False)}
     assert set(fs.ls(path, versions=True)) == {named, f"{path}?versionId={new}"}
     assert len(fs.find(place.bucket, versions=True)) == 3
-    assert fs.ls(f"{place.bucket}/d", detail=True)[0]["VersionId"] == new
+    assert fs.ls(place.bucket, detail=True)[0]["VersionId"] == new
     assert (fs.cat(named), fs.size(named)) == (b"old", 3)
     fs.copy(named, f"{place.bucket}/copy")
     assert place.read("copy") == b"old"
@@ -67,10 +63,13 @@ def test_fsspec_removes_a_bucket_with_its_versions(fs, place):
     fs.mkdir(place.bucket)
 
 
-def test_fsspec_sets_acls(fs, endpoint, place):
-    if endpoint.server.name not in ("ceph", "moto"):
-        pytest.skip("the server is not known to keep ACLs")
-    fs.pipe({f"{place.bucket}/{key}": b"" for key in ("d/a", "d2")})
-    fs.chmod(f"{place.bucket}/d", "public-read", recursive=True)
-    grants = [place.boto.get_object_acl(Bucket=place.bucket, Key=k) for k in ("d/a", "d2")]
-    assert ["AllUsers" in str(found["Grants"]) for found in grants] == [True, False]
+def test_fsspec_sets_acls(fs, place):
+    def are_public():
+        acls = (place.boto.get_object_acl(Bucket=place.bucket, Key=key) for key in "ab")
+        return ["AllUsers" in str(acl["Grants"]) for acl in acls]
+
+    fs.pipe({f"{place.bucket}/{key}": b"" for key in "ab"})
+    fs.chmod(f"{place.bucket}/a", "public-read")
+    assert are_public() == [True, False]
+    fs.chmod(place.bucket, "private", recursive=True)
+    assert are_public() == [False, False]

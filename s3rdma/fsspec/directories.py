@@ -120,10 +120,11 @@ async def find(
     elif maxdepth == 1 and not refresh and (known := store.listings.children(name)) is not None:
         start = f"{name}/{prefix}" if name else prefix
         found = [info for info in known if info["name"].startswith(start)]
-        if found or not prefix:
+        if not prefix:
             found.append(describe(Entry.directory(name)))
     else:
-        found = await _scan(store, name, maxdepth, prefix)
+        scanned = await _scan(store, name, maxdepth, prefix)
+        found = [info for info in scanned if not prefix or info["name"] != name]
     if not (found or prefix):
         found = await _file_alone(store, name)
     # Where a file and a directory share a name, the file has it.
@@ -178,7 +179,8 @@ def _by_directory(found: list[Info], top: str, depth: int | None) -> dict[str, l
         if not is_file(info) and (depth is None or info["name"].count("/", len(top)) < depth)
     }
     for info in below:
-        whole[parent(info["name"])].append(info)
+        # As the parent's own listing would have it, which shows no directory's marker.
+        whole[parent(info["name"])].append(info | {"Key": info["name"]})
     return whole
 
 

@@ -38,6 +38,7 @@ def test_it_takes_what_s3fs_takes(server, bucket, monkeypatch):
     assert fs.pipe_file(f"{bucket}/a", data="abc", chunksize=PART)["ETag"]
     assert "x-amz-checksum-sha256" in server.requests[-1].headers
     assert fs.find(bucket, prefix=None, withdirs=None) == fs.ls(bucket, refresh=True)
+    assert fs.find(bucket, prefix="a", withdirs=True) == [f"{bucket}/a"]
     assert fs.read_bytes(f"{bucket}/a") == b"abc"
     assert fs.rm(f"{bucket}/a") == [f"{bucket}/a"]
 

@@ -15,7 +15,7 @@ def view(fs, bucket):
     paths = [f"{bucket}/{name}" for name in (*TREE, "d", "d/g/", "d/s", "d/s/t", "d/n", "d/n/e/w")]
     facts = [[verb(path) for verb in (fs.exists, fs.isfile, fs.isdir)] for path in paths]
     sizes = [(fs.info(path)["type"], fs.size(path)) for path in paths if fs.exists(path)]
-    return facts, sizes, list(fs.walk(bucket)), fs.glob(f"{bucket}/d/*")
+    return facts, sizes, list(fs.walk(bucket, detail=True)), fs.glob(f"{bucket}/d/*")
 
 
 def test_a_listing_answers_for_its_entries(cached, server, bucket, store):
