@@ -14,6 +14,7 @@ collect_ignore = ["verbs", "servers"]
 
 ENDPOINT = pytest.StashKey[Endpoint]()
 ANSWERS = pytest.StashKey[list[tuple[str, ...]]]()
+RACES = pytest.StashKey[list[str]]()
 
 
 def pytest_addoption(parser):
@@ -37,7 +38,7 @@ def pytest_configure(config):
     config.addinivalue_line("markers", "rdma: sends tokens, so it is deselected without --rdma")
     config.addinivalue_line("markers", "buckets: creates one, so it is deselected with --bucket")
     config.addinivalue_line("markers", "noobaa: deselected unless it is NooBaa, with RDMA")
-    config.stash[ANSWERS] = []
+    config.stash[ANSWERS], config.stash[RACES] = [], []
 
 
 @pytest.hookimpl(tryfirst=True)
@@ -73,6 +74,10 @@ def pytest_terminal_summary(terminalreporter, config):
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
         for row in rows:
             terminalreporter.line("  ".join(map(str.ljust, row, widths)).rstrip())
+    if races := config.stash[RACES]:
+        terminalreporter.section("conditional writers at once")
+        for line in races:
+            terminalreporter.line(line)
     if limits := [report.wasxfail for report in terminalreporter.stats.get("xfailed", ())]:
         terminalreporter.section("the server's known limits")
         for why in dict.fromkeys(limits):
@@ -88,6 +93,12 @@ def endpoint(pytestconfig):
 def answers(pytestconfig):
     """The rows of the table that ends the run."""
     return pytestconfig.stash[ANSWERS]
+
+
+@pytest.fixture(scope="session")
+def races(pytestconfig):
+    """The lines that say how often a race had one winner."""
+    return pytestconfig.stash[RACES]
 
 
 @pytest.fixture(scope="session")

@@ -24,12 +24,16 @@ class Limit:
 
 @dataclass(frozen=True)
 class KnownServer:
-    """`signature` matches the start of a reply's "<Server header>|<request id>"."""
+    """`signature` matches the start of a reply's "<Server header>|<request id>".
+
+    `racy` names the operations on which several conditional writers at once may all succeed.
+    """
 
     name: str
     signature: str | None = None
     has_rdma: bool = False
     limits: tuple[Limit, ...] = ()
+    racy: tuple[str, ...] = ()
 
     def limit_on(self, test):
         names = {test, test.partition("[")[0]}
@@ -39,6 +43,8 @@ class KnownServer:
 def _keys(*cases):
     return (f"test_awkward_key[{case}]" for case in cases)
 
+
+PUT, COMPLETE = "PutObject", "CompleteMultipartUpload"
 
 _NO_VERSIONS = Limit(
     "has no versioning",
@@ -57,6 +63,7 @@ _NOOBAA = KnownServer(
     "noobaa",
     signature="NooBaa/",
     has_rdma=True,
+    racy=(PUT, COMPLETE),
     limits=(
         Limit("refuses keys with a . or .. segment", ResponseError, *_keys("dot", "dot dot")),
         _FOLDS_SLASHES,
@@ -67,6 +74,7 @@ _NOOBAA = KnownServer(
 _CEPH = KnownServer(
     "ceph",
     signature=r"\|tx[0-9a-f]{21}-",  # Version 16 sends no Server header.
+    racy=(COMPLETE,),
     limits=(
         Limit(
             "completes an upload only with all its parts",
@@ -91,6 +99,7 @@ _SEAWEEDFS = KnownServer(
 
 _RCLONE = KnownServer(
     "rclone",  # It has no signature, for it calls itself AmazonS3.
+    racy=(PUT, COMPLETE),
     limits=(
         _NO_VERSIONS,
         _FOLDS_DOTS,
@@ -104,7 +113,12 @@ _RCLONE = KnownServer(
             "test_put_if_match_on_a_changed_object[small]",
             "test_put_if_match_on_a_changed_object[one PUT]",
         ),
-        Limit("has no UploadPartCopy", ResponseError, "test_copy_in_parts"),
+        Limit(
+            "has no UploadPartCopy",
+            ResponseError,
+            "test_copy_in_parts",
+            "test_a_copy_in_parts_keeps_tags",
+        ),
         _MERGES_METADATA,
         Limit(
             "pages a listing of both keys and prefixes in a circle",
@@ -119,6 +133,7 @@ _RCLONE = KnownServer(
 _MOTO = KnownServer(
     "moto",
     signature="Werkzeug/",
+    racy=(PUT, COMPLETE),
     limits=(
         Limit(
             "checks no signatures",
@@ -134,7 +149,7 @@ _MOTO = KnownServer(
         ),
         Limit(
             "returns a wrong CRC64NVME for a multipart object",
-            FlexibleChecksumError,
+            (FlexibleChecksumError, IntegrityError),
             "test_checksum[crc64nvme-parts]",
         ),
     ),

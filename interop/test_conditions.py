@@ -90,10 +90,11 @@ async def test_read_if_none_match(client, scratch, bucket, key):
 
 
 async def test_a_read_never_mixes_two_objects(endpoint, scratch, bucket, key):
-    scratch.write(key, noise(PART + THRESHOLD))
+    # Three ranges, since the second may be asked for before the first has been counted.
+    scratch.write(key, noise(2 * PART + THRESHOLD))
 
     def overwrite(_):
-        scratch.write(key, noise(PART + THRESHOLD, seed=1))
+        scratch.write(key, noise(2 * PART + THRESHOLD, seed=1))
 
     async with endpoint.client(max_concurrency=1) as client:
         with pytest.raises(s3rdma.PreconditionError):

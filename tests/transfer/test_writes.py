@@ -169,6 +169,13 @@ class TestHeaders:
             ["x-amz-mp-object-size", "x-own"],
         ]
 
+    async def test_tags_that_ceph_drops_from_an_upload_are_set_afterwards(self, rig):
+        rig.faults.add(rewrite({"x-amz-tagging": None}), CREATE)
+        rig.faults.add(rewrite(reply={"x-rgw-object-type": "Normal"}), HEAD)
+        client = rig.client(rdma="off")
+        await client.put("bucket", "key", LARGE, headers={"x-amz-tagging": "a=1&b=%3C"})
+        assert (await stored_headers(client))["x-amz-tagging-count"] == "2"
+
     async def test_an_append_is_one_request_with_a_body(self, rig):
         rig.faults.add(refuse(404, "NoSuchKey"), PUT, is_probe=True)
         rig.faults.add(answer(Reply(200, {"etag": '"1"', CRC32C: "AAAAAA=="})), PUT)

@@ -2,12 +2,13 @@
 
 import logging
 from collections.abc import Mapping
-from urllib.parse import quote, urlencode
+from urllib.parse import parse_qsl, quote, urlencode
 
-from s3rdma._util.checksums import METADATA_HEADER
+from s3rdma._util.checksums import METADATA_HEADER, checksum_of
 from s3rdma.errors import InvalidArgumentError, NotFoundError, PermissionDeniedError, ResponseError
-from s3rdma.models import ObjectInfo
-from s3rdma.s3.headers import ATTRIBUTES, account_headers, fits_a_header
+from s3rdma.models import MultipartUpload, ObjectInfo
+from s3rdma.s3 import xml
+from s3rdma.s3.headers import ATTRIBUTES, access_headers, account_headers, fits_a_header, same_etag
 from s3rdma.s3.operations import objects
 from s3rdma.s3.request import Request
 from s3rdma.s3.responses import Sender
@@ -74,3 +75,28 @@ async def tag_headers(
         return {}
     tags = [(tag.findtext("Key", ""), tag.findtext("Value", "")) for tag in document.iter("Tag")]
     return {TAGGING: urlencode(tags, quote_via=quote)} if tags else {}
+
+
+async def restore_tags(
+    session: Sender, upload: MultipartUpload, etag: str | None, headers: Mapping[str, str]
+) -> None:
+    """After Complete. Ceph 16 drops the tags that an upload was begun with, so they are set now."""
+    bucket, key = upload.bucket, upload.key
+    try:
+        info = await objects.head(session, bucket, key, access_headers(headers))
+    except ResponseError:
+        return  # The write has succeeded, and its credentials need not allow a look.
+    is_ceph, has_tags = "x-rgw-object-type" in info.headers, "x-amz-tagging-count" in info.headers
+    if not is_ceph or has_tags or not same_etag(info.etag, etag):
+        return
+    listed = "".join(
+        f"<Tag>{xml.element('Key', name)}{xml.element('Value', value)}</Tag>"
+        for name, value in parse_qsl(headers[TAGGING], keep_blank_values=True)
+    )
+    body = xml.document("Tagging", f"<TagSet>{listed}</TagSet>")
+    own = {**account_headers(headers), "content-md5": checksum_of("md5", body)}
+    query = [("tagging", ""), *objects.version_query(info.version_id or None)]
+    try:
+        await session.call(Request("PutObjectTagging", "PUT", bucket, key, query, own, body))
+    except ResponseError as error:
+        logger.warning("the object was stored, but the server dropped its tags: %s", error)

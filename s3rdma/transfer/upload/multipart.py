@@ -13,7 +13,7 @@ from s3rdma.models import ListedPart, MultipartUpload, TransferResult, UploadedP
 from s3rdma.negotiation import procedures, uploads
 from s3rdma.rdma.provider import Access
 from s3rdma.s3.headers import WRITE_OFFSET, access_headers, headers_for, same_etag
-from s3rdma.s3.operations import multipart, objects
+from s3rdma.s3.operations import attributes, multipart, objects
 from s3rdma.transfer.context import TransferContext
 from s3rdma.transfer.upload.request import WriteRequest, check_not_a_folder
 
@@ -182,6 +182,8 @@ class MultipartUploader:
             )
         if result.size:
             await check_not_a_folder(context, upload.bucket, upload.key, headers)
+        if headers.get(attributes.TAGGING):
+            await attributes.restore_tags(context.session, upload, result.etag, headers)
         uploads.warn_if_racy(context.policy.support, headers)
         return result
 

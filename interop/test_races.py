@@ -1,0 +1,57 @@
+"""Whether the server tests a write's condition atomically. The counts end the run's output."""
+
+import asyncio
+from contextlib import suppress
+
+import pytest
+from botocore.exceptions import ClientError, FlexibleChecksumError
+
+import s3rdma
+from interop.known import COMPLETE, PUT
+
+WRITERS, ROUNDS = 8, 20
+
+
+async def put_at_once(client, bucket, key, bodies, condition):
+    puts = (client.put(bucket, key, body, **condition) for body in bodies)
+    return await asyncio.gather(*puts, return_exceptions=True)
+
+
+async def complete_at_once(client, bucket, key, bodies, condition):
+    async def stage(body):
+        upload = await client.create_multipart_upload(bucket, key)
+        return upload, [await client.upload_part(upload, 1, body)]
+
+    staged = await asyncio.gather(*map(stage, bodies))
+    completions = (client.complete_multipart_upload(*each, **condition) for each in staged)
+    outcomes = await asyncio.gather(*completions, return_exceptions=True)
+    for (upload, _), outcome in zip(staged, outcomes, strict=True):
+        if isinstance(outcome, Exception):
+            await client.abort_multipart_upload(upload)
+    return outcomes
+
+
+@pytest.mark.parametrize("condition", ["if_none_match", "if_match"])
+@pytest.mark.parametrize("operation", [PUT, COMPLETE])
+async def test_one_of_many_writers_wins(
+    endpoint, http_client, scratch, races, operation, condition
+):
+    write_at_once = put_at_once if operation == PUT else complete_at_once
+    bodies, sound = [b"writer %d" % number for number in range(WRITERS)], 0
+    for number in range(ROUNDS):
+        key = scratch.key(str(number))
+        wanted = "*" if condition == "if_none_match" else scratch.write(key, b"old")["ETag"]
+        outcomes = await write_at_once(
+            http_client, scratch.bucket, key, bodies, {condition: wanted}
+        )
+        winners = []
+        for body, outcome in zip(bodies, outcomes, strict=True):
+            if isinstance(outcome, s3rdma.TransferResult):
+                winners.append(body)
+            elif not isinstance(outcome, s3rdma.PreconditionError | s3rdma.OutcomeUnknownError):
+                raise outcome
+        with suppress(ClientError, FlexibleChecksumError):  # rclone can lose the object outright.
+            sound += winners == [scratch.read(key)]
+
+    races.append(f"{operation} with {condition}: one winner in {sound} of {ROUNDS} rounds")
+    assert sound == ROUNDS or operation in endpoint.server.racy
