@@ -52,6 +52,9 @@ _NO_VERSIONS = Limit(
     "test_versions_are_read",
     "test_versions_are_copied",
     "test_versions_are_deleted",
+    "test_fsspec_lists_reads_and_removes_versions",
+    "test_fsspec_removes_a_bucket_with_its_versions",
+    "test_fsspec_sets_acls",
 )
 _FOLDS_DOTS = Limit("resolves . and .. in a key", AssertionError, *_keys("dot", "dot dot"))
 _FOLDS_SLASHES = Limit("stores a//b as a/b", AssertionError, *_keys("empty segment"))
