@@ -49,7 +49,8 @@ class TargetFolder:
         """Where in the folder links make `name` lead. Raises `InvalidArgumentError` if outside."""
         path = os.path.join(self._folder, name)
         if name and ("\0" in name or {"", ".", ".."} & set(name.removesuffix("/").split("/"))):
-            raise InvalidArgumentError(f"{name!r} is not a plain path inside {self._folder}")
+            message = f"{name!r} is not a plain path inside {self._folder}, and may lead out of it"
+            raise InvalidArgumentError(message)
         parent, last = os.path.split(self._root + name)
         real = os.path.join(self._real_parent(parent), last)
         if os.path.islink(real):
@@ -61,13 +62,14 @@ class TargetFolder:
 
 
 def escapes(plan: Plan, folder: str) -> Conflicts:
-    """The steps that lead out of a local `folder`. Unlike `TargetFolder`, it allows `a//b`."""
-    root = os.path.realpath(folder)
+    """The steps that lead out of a local `folder`. As in fsspec, `a//b` is taken for `a/b`."""
+    inside = TargetFolder(folder)
     for step in plan:
-        if "\0" in step.target or ".." in step.target.removeprefix(folder.rstrip("/")).split("/"):
-            yield step, f"{step.source.name!r} is not a plain path, and could lead out of {folder}"
-        elif os.path.commonpath([root, os.path.realpath(step.target)]) != root:
-            yield step, f"{step.target} has a symbolic link that would lead out of {folder}"
+        segments = step.target.removeprefix(folder.rstrip("/")).split("/")
+        try:
+            inside.resolve("/".join(name for name in segments if name not in ("", ".")))
+        except InvalidArgumentError as error:
+            yield step, error.message
 
 
 def collisions(plan: Plan, resolve: Callable[[str], str] = str) -> Conflicts:
