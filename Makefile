@@ -13,6 +13,9 @@ demo: .venv/has-cli
 test: .venv/has-test
 	$(BIN)/pytest -q -n auto --cov
 
+# Compiling all of PyTorch takes minutes, so only what is imported is compiled, and then kept.
+test-torch bench-torch: export PYTHONDONTWRITEBYTECODE :=
+
 test-torch: .cache/torch/has-test-torch
 	.cache/torch/bin/pytest -q tests_torch $(ARGS)
 
