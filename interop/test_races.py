@@ -12,6 +12,14 @@ from interop.known import COMPLETE, PUT
 WRITERS, ROUNDS = 8, 20
 
 
+@pytest.fixture
+def scratch(endpoint, pytestconfig):
+    """A place of the test's own, since a race can leave rclone unable to empty it."""
+    tolerated = [ClientError] if endpoint.server.name == "rclone" else []
+    with suppress(*tolerated), endpoint.scratch(pytestconfig.option.bucket) as place:
+        yield place
+
+
 async def put_at_once(client, bucket, key, bodies, condition):
     puts = (client.put(bucket, key, body, **condition) for body in bodies)
     return await asyncio.gather(*puts, return_exceptions=True)

@@ -171,7 +171,8 @@ class TestHeaders:
 
     async def test_tags_that_ceph_drops_from_an_upload_are_set_afterwards(self, rig):
         rig.faults.add(rewrite({"x-amz-tagging": None}), CREATE)
-        rig.faults.add(rewrite(reply={"x-rgw-object-type": "Normal"}), HEAD)
+        as_ceph = {"x-rgw-object-type": "Normal", "x-amz-tagging-count": "0"}
+        rig.faults.add(rewrite(reply=as_ceph), HEAD)
         client = rig.client(rdma="off")
         await client.put("bucket", "key", LARGE, headers={"x-amz-tagging": "a=1&b=%3C"})
         assert (await stored_headers(client))["x-amz-tagging-count"] == "2"

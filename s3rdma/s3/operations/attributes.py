@@ -66,9 +66,8 @@ async def tag_headers(
     try:
         document = (await session.call(request, "Tagging")).document
     except ResponseError as error:
-        has_tags = info.headers.get("x-amz-tagging-count", "0") != "0"
         is_refusal = (error.status or 0) < 500 or objects.is_unsupported(error)
-        if has_tags or not is_refusal or isinstance(error, NotFoundError):
+        if _has_tags(info) or not is_refusal or isinstance(error, NotFoundError):
             raise
         if isinstance(error, PermissionDeniedError):
             logger.warning("any tags are not carried over, since they cannot be read: %s", error)
@@ -86,8 +85,8 @@ async def restore_tags(
         info = await objects.head(session, bucket, key, access_headers(headers))
     except ResponseError:
         return  # The write has succeeded, and its credentials need not allow a look.
-    is_ceph, has_tags = "x-rgw-object-type" in info.headers, "x-amz-tagging-count" in info.headers
-    if not is_ceph or has_tags or not same_etag(info.etag, etag):
+    is_ceph = "x-rgw-object-type" in info.headers
+    if not is_ceph or _has_tags(info) or not same_etag(info.etag, etag):
         return
     listed = "".join(
         f"<Tag>{xml.element('Key', name)}{xml.element('Value', value)}</Tag>"
@@ -100,3 +99,7 @@ async def restore_tags(
         await session.call(Request("PutObjectTagging", "PUT", bucket, key, query, own, body))
     except ResponseError as error:
         logger.warning("the object was stored, but the server dropped its tags: %s", error)
+
+
+def _has_tags(info: ObjectInfo) -> bool:
+    return info.headers.get("x-amz-tagging-count", "0") != "0"
