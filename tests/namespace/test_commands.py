@@ -1,4 +1,5 @@
 import json
+import os
 from pathlib import Path
 
 import pytest
@@ -41,6 +42,8 @@ def test_a_tree_goes_in_is_renamed_and_comes_out(ns):
     assert "not empty" in ns("rm", "final", status=1)
     assert "--recursive" in ns("cp", "ns:final", "x", status=2)
     assert "ns:" in ns("cp", "in/f", "g", status=2)
+    os.mkfifo("in/pipe")
+    assert "not a regular file" in ns("cp", "-r", "in", "ns:again", status=1)
     Path("linked").mkdir()
     Path("linked/f").symlink_to("../in/f")
     assert "symbolic link" in ns("cp", "-r", "ns:final", "linked", status=2)

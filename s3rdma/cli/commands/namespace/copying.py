@@ -14,6 +14,7 @@ from s3rdma.errors import InvalidArgumentError, NotFoundError
 from s3rdma.models import TransferResult
 from s3rdma.namespace import Namespace
 from s3rdma.trees import local
+from s3rdma.trees.filters import Filter
 from s3rdma.trees.inventory import Kind
 from s3rdma.trees.plan import TargetFolder
 
@@ -85,10 +86,12 @@ class Copy:
         def fail(error: Exception) -> NoReturn:
             raise error
 
-        items = [item for item in local.scan(self._source, fail) if item.name]
+        items = [item for item in local.scan(self._source, fail, Filter()) if item.name]
         for item in items:
             if item.kind == Kind.SPECIAL:
-                raise OSError(errno.EINVAL, local.NOT_REGULAR, f"{self._source}/{item.name}")
+                raise OSError(
+                    errno.EINVAL, "it is not a regular file", f"{self._source}/{item.name}"
+                )
         return [item.name for item in items]
 
     async def _copy_file(self, source: str, target: str) -> None:
