@@ -138,7 +138,7 @@ class Checker:
 
         at_once = lifetime_of(self._log.client).options.max_concurrency
         names = contents.names
-        committed = [n for n in names if n.kind == "committed" and n.sequence > contents.start]
+        committed = [n for n in names if n.kind == "committed"]
         await for_each([*snapshots[-1:], *committed], read, at_once=at_once)
         settled = {record.name.id for record in contents.records}
         pending = [n for n in names if n.kind == "pending" and n.id not in settled]
@@ -263,10 +263,7 @@ def _is_lost(contents: _Contents, head: Head, latest: Head, unlogged: tuple[str,
     start = contents.snapshots[-1] if contents.snapshots else Name(0, head.identity, "snapshot")
     if is_out_of_date(latest, start, contents.names):
         return True
-    sequences = contents.sequences
-    if len(set(sequences)) < len(sequences):  # It was restored from a backup, and written to.
-        return True
-    logged = sum(sequence <= head.sequence for sequence in sequences)
+    logged = sum(sequence <= head.sequence for sequence in contents.sequences)
     return bool(unlogged) and contents.has_snapshot and logged == head.sequence - contents.start
 
 

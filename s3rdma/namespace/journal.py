@@ -121,9 +121,12 @@ class Journal:
 
 
 def is_out_of_date(head: Head, snapshot: Name, records: list[Name]) -> bool:
-    """Whether the database is new, another's, or from a backup. `head` must be read last."""
-    committed = [name.sequence for name in records if name.kind == "committed"]
-    return snapshot.id != head.identity or max([snapshot.sequence, *committed]) > head.sequence
+    """Whether the database is new, another's, or from a backup. `head` must be read last.
+
+    A number that is used twice shows that a second database, or a backup, has been written to.
+    """
+    used = [snapshot.sequence, *(name.sequence for name in records if name.kind == "committed")]
+    return snapshot.id != head.identity or max(used) > head.sequence or len(set(used)) < len(used)
 
 
 async def _if_possible(step: Awaitable[None]) -> None:

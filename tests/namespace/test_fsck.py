@@ -79,6 +79,16 @@ async def test_a_database_that_lacks_what_is_logged_is_not_believed(tree, site, 
         await tree.mkdir("x")
 
 
+async def test_what_a_writer_adds_through_a_replaced_database_is_kept(tree, site):
+    await fill(tree, SAMPLE)
+    await site.rebuild()
+    await tree.write("late", b"late")
+    with pytest.raises(s3rdma.ConfigurationError, match="fsck"):
+        await site.open()
+    assert (await site.fsck(repair=True, remove_unnamed=True, grace=0)).database_lost
+    assert await site.contents() == SAMPLE | {"late": b"late"}
+
+
 @pytest.mark.parametrize("harm", ["unmarked", "deleted", "garbled"])
 async def test_the_log_is_amended_from_a_live_database(tree, site, client, harm):
     await fill(tree, SAMPLE | {"h": b"h"})
