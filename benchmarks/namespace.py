@@ -108,7 +108,10 @@ def measure(pipe, folder, counts, changes):
     for name, fs in file_systems(url):
         fs.info(f"{BUCKET}/{name}/tmp/part-0")  # So that its client is made beforehand.
         with timed(renames, f"fsspec's `mv`, by {name}"):
-            fs.mv(f"{BUCKET}/{name}/tmp", f"{BUCKET}/{name}/final", recursive=True)
+            if name == "s3fs":  # Given the folder, it fails to copy that, which is no object.
+                fs.mv(f"{BUCKET}/{name}/tmp/*", f"{BUCKET}/{name}/final/")
+            else:
+                fs.mv(f"{BUCKET}/{name}/tmp", f"{BUCKET}/{name}/final", recursive=True)
         assert len(fs.find(f"{BUCKET}/{name}/final")) == counts[0]
     return renames, checks
 

@@ -25,6 +25,8 @@ _SUITES = [
     "tests/server/test_multipart.py",
     "tests/stores",
 ]
+# These cases of fsspec's try its patterns, not the database, and would double the time.
+_SELECTION = ["-k", "not glob_edge_cases"]
 
 
 def install(prefix):
@@ -85,7 +87,7 @@ def main():
             }
         except StartError as error:
             return f"{error}\n{(folder / 'log').read_text()[-2000:]}"
-        command = [sys.executable, "-m", "pytest", "-q", *_SUITES, *sys.argv[1:]]
+        command = [sys.executable, "-m", "pytest", "-q", *_SUITES, *_SELECTION, *sys.argv[1:]]
         return subprocess.run(command, cwd=ROOT, env=os.environ | urls).returncode
 
 

@@ -11,7 +11,8 @@ from tests.namespace import writers
 from tests.namespace.support import Site, fill
 
 processes = multiprocessing.get_context("forkserver")
-processes.set_forkserver_preload(["__main__", "botocore.session", "psycopg", writers.__name__])
+DRIVERS = ["psycopg", "sqlalchemy.dialects.postgresql", "sqlalchemy.dialects.sqlite"]
+processes.set_forkserver_preload(["__main__", "botocore.session", *DRIVERS, writers.__name__])
 
 BEFORE = {"f": b"f", "tmp": None, "tmp/part": b"part"}
 
