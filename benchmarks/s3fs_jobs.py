@@ -9,6 +9,7 @@ import argparse
 import io
 import multiprocessing
 import os
+import re
 import time
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
@@ -103,6 +104,7 @@ class Jobs:
     def query(self, files: str) -> bool:
         offline = {"autoinstall_known_extensions": False, "autoload_known_extensions": False}
         with duckdb.connect(config=offline) as database:
+            database.execute("set enable_progress_bar = false")
             database.register_filesystem(fsspec.filesystem("s3"))
             [(total,)] = database.sql(f"select sum(c) from '{ROOT}/{files}'").fetchall()
         return np.isclose(total, self.frame["c"].sum())
@@ -179,7 +181,7 @@ def _run(job: str) -> float:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--repeats", type=int, default=3, help="the least CPU time is shown")
-    parser.add_argument("--only", default="", help="the jobs whose names hold this")
+    parser.add_argument("--only", default="", help="the jobs whose names this expression finds")
     arguments, meter = parser.parse_args(), Meter()
     with ExitStack() as stack:
         server = stack.enter_context(Server(buckets=["bucket"], middleware=meter))
@@ -201,7 +203,7 @@ def main() -> None:
         print("| --- | --- | ---: | ---: | ---: | ---: |")
         for job in workers["s3rdma"].submit(_store).result():
             runs: dict[str, list[tuple[int, int, float]]] = {name: [] for name in workers}
-            for _ in range(1 + arguments.repeats if arguments.only in job else 0):
+            for _ in range(1 + arguments.repeats if re.search(arguments.only, job) else 0):
                 for name, worker in workers.items():
                     meter.requests = meter.bytes = 0
                     cpu = worker.submit(_run, job).result()

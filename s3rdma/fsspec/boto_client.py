@@ -105,7 +105,8 @@ class BotoClient:
             return {"anon": bool(self._options.get("anonymous"))}
         values = [given.access_key, given.secret_key, given.session_token]
         if not given.session_token:
-            sts = new_client(self.session, "sts", self._options)
+            region = self.session.get_config_variable("region") or "us-east-1"
+            sts = new_client(self.session, "sts", {"region": region, **self._options})
             issued = sts.get_session_token(DurationSeconds=seconds)["Credentials"]
             values = [issued[name] for name in ("AccessKeyId", "SecretAccessKey", "SessionToken")]
         return dict(zip(("key", "secret", "token"), values, strict=True), anon=False)

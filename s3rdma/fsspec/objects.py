@@ -194,9 +194,13 @@ async def put_file(
     rpath: str,
     callback: Callback = DEFAULT_CALLBACK,
     mode: str = "overwrite",
+    resume: bool = False,
     **kwargs: Any,
 ) -> None:
-    """Upload one file. Its content type is guessed from its name, unless it is given."""
+    """Upload one file. Its content type is guessed from its name, unless it is given.
+
+    `resume` is as for `Client.upload_file`.
+    """
 
     def look() -> tuple[bool, int, str | None, str | None]:
         return os.path.isdir(lpath), os.path.getsize(lpath), *mimetypes.guess_type(lpath)
@@ -209,17 +213,21 @@ async def put_file(
     if kind and not encoding:
         headers.setdefault("content-type", kind)
 
-    async def upload(source: str) -> None:
+    async def upload(source: str, resume: bool = False) -> None:
         with changing([target.path]):
             await store.client.upload_file(
-                source, *target[:2], headers=headers, progress=callback.relative_update
+                source,
+                *target[:2],
+                headers=headers,
+                resume=resume,
+                progress=callback.relative_update,
             )
 
     if transaction.is_under_way(store):
         copy = await in_thread(_snapshot, lpath)
         transaction.defer(store, partial(upload, copy), partial(os.unlink, copy))
     else:
-        await upload(lpath)
+        await upload(lpath, resume)
 
 
 def _snapshot(path: str) -> str:
@@ -245,6 +253,7 @@ async def get_file(
     outfile: Any = None,
     version_id: str | None = None,
     size: int | None = None,
+    resume: bool = False,
     **kwargs: Any,
 ) -> None:
     """Download one file, to a path, which is replaced atomically, or into an open file."""
@@ -266,7 +275,7 @@ async def get_file(
         else:
             if lacks_folder:
                 await make_folder(folder)
-            await store.client.download_file(bucket, key, lpath, **options)
+            await store.client.download_file(bucket, key, lpath, resume=resume, **options)
     except NotFoundError:
         if stream is not None or not await store.tree(kwargs).is_directory(strip(rpath)):
             raise

@@ -246,3 +246,28 @@ def test_requests_are_as_large_as_s3fss_unless_it_is_tuned(server, bucket, given
     with fs.open(f"{bucket}/a", "wb") as file:
         file.write(bytes(9 * MIB))
     assert [name for name in operations(server) if name in ("PutObject", "UploadPart")] == puts
+
+
+def test_options_for_another_process(options):
+    expiring = {"key": "a", "secret": "b", "token": "c", "anon": False}
+    for given in ({"anon": True}, {"anon": False}, expiring):
+        assert S3RdmaFileSystem(**options, **given).get_delegated_s3pars() == given
+
+
+def test_put_resumes(intercepted, server, bucket, tmp_path, monkeypatch):
+    monkeypatch.setenv("XDG_STATE_HOME", str(tmp_path / "state"))
+    (tmp_path / "a").write_bytes(data := noise(PART + MIB))
+
+    def hang_up(request):
+        if request.url.params.get("partNumber") == "2":
+            raise httpx.ReadError("the line is down")
+
+    with pytest.raises(ConnectionError):
+        intercepted(hang_up, max_attempts=1, max_concurrency=1).put(
+            tmp_path / "a", f"{bucket}/a", resume=True
+        )
+    server.requests.clear()
+    (fs := intercepted(lambda _: None)).put(tmp_path / "a", f"{bucket}/a", resume=True)
+    assert operations(server).count("UploadPart") == 1
+    fs.get(f"{bucket}/a", tmp_path / "b", resume=True)
+    assert (tmp_path / "b").read_bytes() == data
