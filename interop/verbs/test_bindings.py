@@ -43,6 +43,12 @@ def workplace(endpoint):
 
 
 @pytest.fixture
+async def client(endpoint):
+    async with endpoint.client() as client:
+        yield client
+
+
+@pytest.fixture
 def place(endpoint, client, scratch, bucket, key):
     return endpoint, client, scratch, bucket, key
 
