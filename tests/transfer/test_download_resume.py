@@ -1,11 +1,14 @@
 import asyncio
+import errno
+import fcntl
 import os
+import socket
 import sys
 
 import pytest
 
-from s3rdma import IntegrityError, PermissionDeniedError
-from tests.faults.injector import GET, Gate, refuse, stall, until
+from s3rdma import IntegrityError, PermissionDeniedError, ResponseError
+from tests.faults.injector import GET, HEAD, Gate, refuse, stall, until
 from tests.faults.rig import direct_only
 from tests.support.data import KIB, PART, noise
 
@@ -109,3 +112,49 @@ async def test_a_link_under_the_partial_files_name_is_not_followed(rig, tmp_path
     os.symlink(tmp_path / "precious", partial)
     await rig.client().download_file("bucket", "key", tmp_path / "file", resume=True)
     assert [(tmp_path / name).read_bytes() for name in ("file", "precious")] == [DATA, b"mine"]
+
+
+async def test_a_resume_that_finds_the_server_down_loses_nothing(rig, tmp_path):
+    path, client = tmp_path / "file", rig.client(rdma="off", max_attempts=1)
+    await rig.store(DATA)
+    await failed_download(rig, path)
+    rig.faults.add(refuse(502), HEAD)
+    with pytest.raises(ResponseError):
+        await client.download_file("bucket", "key", path, resume=True)
+    result = await client.download_file("bucket", "key", path, resume=True)
+    assert (path.read_bytes(), result.http_bytes) == (DATA, len(DATA) - PART)
+
+
+async def test_a_read_only_target_can_be_resumed_and_stays_read_only(rig, tmp_path):
+    path = tmp_path / "file"
+    path.touch(0o400)
+    await rig.store(DATA)
+    await failed_download(rig, path)
+    assert min(tmp_path.iterdir()).stat().st_mode & 0o777 == 0o600
+    await rig.client().download_file("bucket", "key", path, resume=True)
+    assert (path.read_bytes(), path.stat().st_mode & 0o777) == (DATA, 0o400)
+
+
+async def test_hosts_that_do_not_see_each_others_locks_keep_apart(rig, tmp_path, monkeypatch):
+    client, gate, path = rig.client(hedge=False, max_concurrency=1), Gate(), tmp_path / "file"
+    await rig.store(DATA)
+    await rig.store(b"other", "other")
+    monkeypatch.setattr(fcntl, "flock", lambda *_: None)
+    rig.faults.add(gate, GET, where=is_second)
+    first = asyncio.create_task(client.download_file("bucket", "key", path))
+    await gate.reached()
+    monkeypatch.setattr(socket, "gethostname", lambda: "another host")
+    await rig.client().download_file("bucket", "other", path)
+    gate.open()
+    await first
+    assert (path.read_bytes(), list(tmp_path.iterdir())) == (DATA, [path])
+
+
+async def test_nothing_is_left_on_a_file_system_without_locks(rig, tmp_path, monkeypatch):
+    def flock(*_):
+        raise OSError(errno.ENOSYS, "not implemented")
+
+    monkeypatch.setattr(fcntl, "flock", flock)
+    await rig.store(b"data")
+    await rig.client().download_file("bucket", "key", tmp_path / "file")
+    assert [(p.name, p.read_bytes()) for p in tmp_path.iterdir()] == [("file", b"data")]

@@ -1,14 +1,18 @@
 """The file that a download is written to, beside its target. Every method blocks.
 
-Its name follows from the target's, so the next download finds what a killed one left. To resume,
-a journal lies beside it. That is JSON, a value to a line: first `{"version": 1, "object": ...}`,
-and then `[start, stop, crc32c]` for each range that has been written.
+Its name follows from the target's and the host's, so the next download here finds what a killed one
+left. Hosts keep apart because a shared file system may show a lock to one host alone.
+
+To resume, a journal lies beside it. That is JSON, a value to a line: first `{"version": 1,
+"object": ...}`, and then `[start, stop, crc32c]` for each range that has been written.
 """
 
+import errno
 import fcntl
 import hashlib
 import json
 import os
+import socket
 import stat
 from contextlib import suppress
 from typing import Any
@@ -18,6 +22,8 @@ from s3rdma._util.localfs import ReplacementFile
 
 JOURNAL_VERSION = 1
 _READ_BYTES = 8 << 20
+_NO_LOCKS = (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP)
+_OWNER_BITS = stat.S_IRUSR | stat.S_IWUSR
 
 
 class PartialFile(ReplacementFile):
@@ -26,6 +32,13 @@ class PartialFile(ReplacementFile):
         self._journal_path: str | None = None  # None if another download has the usual name.
         self._journal = -1
         self._is_closed = False
+        self._mode = 0
+
+    def open(self) -> None:
+        super().open()
+        # It has the target's mode, under which a later download may be unable to open it.
+        self._mode = stat.S_IMODE(os.fstat(self._fd).st_mode)
+        self._set_mode(self._mode | _OWNER_BITS)
 
     def start(self, identity: list[Any] | None) -> list[tuple[int, int]]:
         """The ranges that are there already of the object `identity`. With None, none are kept."""
@@ -50,6 +63,7 @@ class PartialFile(ReplacementFile):
 
     def commit(self) -> None:
         self._remove_journal()  # First, while the name is still ours.
+        self._set_mode(self._mode)
         super().commit()
 
     def close(self, *, keep: bool = False) -> None:
@@ -59,14 +73,16 @@ class PartialFile(ReplacementFile):
         self._is_closed = True
         if self._journal >= 0:
             os.close(self._journal)
-        if keep and self._journal >= 0:
+        # The journal may be an earlier call's, if this one never reached the server.
+        if keep and self._journal_path is not None and os.path.exists(self._journal_path):
             self._temporary = None
         elif self._temporary is not None:
             self._remove_journal()
         super().close()
 
     def _create(self, folder: str) -> tuple[str, int]:
-        digest = hashlib.sha256(os.fsencode(os.path.basename(self._path))).hexdigest()
+        name = f"{socket.gethostname()}/{os.path.basename(self._path)}"
+        digest = hashlib.sha256(os.fsencode(name)).hexdigest()
         path = os.path.join(folder, f".s3rdma-{digest[:32]}")
         with suppress(OSError):
             fd = os.open(path, os.O_RDWR | os.O_CREAT | os.O_NOFOLLOW | os.O_NONBLOCK, 0o666)
@@ -75,6 +91,11 @@ class PartialFile(ReplacementFile):
                 return path, fd
             os.close(fd)
         return super()._create(folder)
+
+    def _set_mode(self, mode: int) -> None:
+        if self._mode & _OWNER_BITS != _OWNER_BITS:
+            with suppress(OSError):
+                os.fchmod(self._fd, mode)
 
     def _read_journal(self, identity: list[Any]) -> list[list[Any]]:
         """Nothing is taken on its word: it may have reached the disk ahead of the data."""
@@ -110,6 +131,10 @@ def _claim(fd: int, path: str) -> bool:
         is_plain = stat.S_ISREG(status.st_mode) and status.st_nlink == 1
         # The download that held the lock may have given it the target's name meanwhile.
         is_there = os.path.samestat(status, os.lstat(path))
-    except OSError:
+    except OSError as error:
+        if error.errno in _NO_LOCKS:  # No download can use the name, so none would remove it.
+            with suppress(OSError):
+                if not os.fstat(fd).st_size:
+                    os.unlink(path)
         return False
     return is_plain and is_there and (status.st_uid == os.geteuid() or not status.st_size)
