@@ -157,8 +157,9 @@ class Policy:
         return whole
 
     def _shows_a_cap(self, job: Job, answer: Answer) -> bool:
-        """Ceph answers 503 to a transfer larger than its buffers. Throttling has its own code."""
-        refused = answer.status == 503 and answer.code != "SlowDown"
+        """Ceph answers 503 to a transfer larger than its buffers. Throttling has its own code, and
+        a proxy's 503 has none."""
+        refused = answer.status == 503 and answer.code not in (None, "SlowDown")
         return refused and job.size > self.support.largest_window and not self.support.is_noobaa
 
 

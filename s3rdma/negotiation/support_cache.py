@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from s3rdma.models import Fallback
 from s3rdma.negotiation.verdicts import Operation
 
-PROOF_SECONDS = 300.0
+PROOF_SECONDS = CAP_SECONDS = 300.0
 DECLINES_BEFORE_PAUSE = 3
 FIRST_PAUSE_SECONDS = 15.0
 MAX_PAUSE_SECONDS = 300.0
@@ -33,7 +33,6 @@ class SupportCache:
         self.refuses_parts = False  # It does RDMA for a PutObject, but not for a part.
         self.wants_exact_windows = False  # A GET's must be as long as the bytes there are.
         self.refuses_checksum_mode = False
-        self.max_window: int | None = None  # The server's cap, once it has refused more.
         self.largest_window = SAFE_WINDOW  # The most that is known to work.
         self.rejected_checksums: set[str] = set()
         # Where a probe's part was answered with 501: a key that can be read for proof, if known.
@@ -42,9 +41,19 @@ class SupportCache:
         self.heeds_write_offset = False  # It has shown that it will not take an append for a PUT.
         self.warned_of_conditions = False
         self._clock = clock
+        self._cap, self._cap_until = 0, 0.0
         self._proven_until: dict[Hashable, float] = {}
         # The operation None stands for the probe.
         self._streaks: dict[tuple[Hashable, Operation | None], _Streak] = {}
+
+    @property
+    def max_window(self) -> int | None:
+        """The server's cap, once it has refused more. It lapses, as an outage looks the same."""
+        return self._cap if self._clock() < self._cap_until else None
+
+    @max_window.setter
+    def max_window(self, size: int) -> None:
+        self._cap, self._cap_until = size, self._clock() + CAP_SECONDS
 
     def observe(self, headers: Mapping[str, str]) -> None:
         server = headers.get("server", "").lower()

@@ -4,7 +4,8 @@ import asyncio
 
 import pytest
 
-from s3rdma import Client, Fallback, RdmaUnavailableError
+from s3rdma import Client, Fallback, InvalidRangeError, RdmaUnavailableError
+from s3rdma.negotiation import support_cache
 from s3rdma.rdma import memlock
 from s3rdma.testing import Server
 from tests.faults.injector import GET, HEAD, PART, PUT, TOKEN, Injector, refuse, unaware
@@ -60,9 +61,28 @@ async def test_a_given_part_size_is_obeyed_even_above_the_cap(rig):
         await rig.client(part_size=9 * MIB, require_rdma=True).get("bucket", "key")
 
 
-async def test_throttling_is_not_taken_for_a_cap(rig):
+async def test_a_cap_that_was_only_an_outage_lapses(rig, monkeypatch):
+    monkeypatch.setattr(support_cache, "CAP_SECONDS", 0)
     await rig.store(DATA)
-    rig.faults.add(refuse(503, "SlowDown"), GET)
+    rig.faults.add(refuse(503, "ServiceUnavailable"), GET)
+    client = rig.client(part_size=9 * MIB)
+    assert [await client.get("bucket", "key") for _ in range(2)] == [DATA, DATA]
+    assert (client.stats.fallbacks, client.stats.rdma_bytes) == ({Fallback.TOO_LARGE: 1}, SMALL)
+
+
+async def test_an_offset_past_the_end_is_named_where_a_head_goes_first(rig):
+    await rig.store(DATA)
+    rig.server.behaviour = "versity-rc"
+    client = rig.client()
+    await client.get("bucket", "key")
+    with pytest.raises(InvalidRangeError, match="past the end"):
+        await client.get("bucket", "key", len(DATA) + 1)
+
+
+@pytest.mark.parametrize("code", ["SlowDown", None])
+async def test_neither_throttling_nor_a_proxys_503_is_taken_for_a_cap(rig, code):
+    await rig.store(DATA)
+    rig.faults.add(refuse(503, code), GET)
     client = rig.client(part_size=9 * MIB)
     await client.get("bucket", "key")
     assert context_of(client).policy.support.max_window is None

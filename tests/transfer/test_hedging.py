@@ -1,4 +1,5 @@
 import asyncio
+from contextlib import suppress
 
 import pytest
 
@@ -68,3 +69,16 @@ async def test_the_other_ranges_start_with_the_head_of_the_first(rig):
     gate.open()
     with pytest.raises(asyncio.CancelledError):
         await reading
+
+
+async def test_a_read_in_the_clean_up_of_a_cancelled_task_is_hedged_too(rig):
+    await rig.store(DATA)
+    rig.faults.add(cut(100, stalls=True), GET, where=starts_at(0))
+
+    async def clean_up():
+        asyncio.current_task().cancel()
+        with suppress(asyncio.CancelledError):
+            await asyncio.sleep(0)
+        return await rig.client(rdma="off", read_timeout=None).get("bucket", "key")
+
+    assert await asyncio.create_task(clean_up()) == DATA

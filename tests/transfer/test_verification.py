@@ -6,8 +6,11 @@ import pytest
 
 from s3rdma import IntegrityError
 from s3rdma._util.checksums import HEADERS, METADATA_HEADER, checksum_of, composite, to_metadata
-from tests.faults.injector import GET, HEAD, answer, error_reply, refuse
-from tests.faults.rig import direct_only
+from s3rdma.rdma.provider import Access
+from s3rdma.transfer.download.ranges import RangeReader
+from s3rdma.transfer.download.to_memory import fill
+from tests.faults.injector import GET, HEAD, TOKEN, answer, error_reply, refuse
+from tests.faults.rig import context_of, direct_only
 from tests.support.data import KIB, PART, noise
 
 pytestmark = direct_only
@@ -157,3 +160,58 @@ async def test_a_server_that_would_unzip_gives_the_stored_bytes(rig, read):
     await rig.store(DATA, content_encoding="gzip")
     rig.faults.add(unzip, where=lambda call: call.headers["accept-encoding"] != "gzip", times=None)
     assert (await read(rig.client(rdma="off")))[0] == DATA
+
+
+def with_own_checksum(most):
+    """Replies of at most so many bytes, each with the checksum that those have in DATA."""
+
+    async def fault(call):
+        start, last = map(int, call.headers["range"].removeprefix("bytes=").split("-"))
+        stop = min(last + 1, start + most)
+        reply = await call.forward({"range": f"bytes={start}-{stop - 1}"})
+        return reply.edit({CRC: checksum_of("crc32c", DATA[start:stop])})
+
+    return fault
+
+
+async def test_short_replies_with_their_own_checksums_do_not_fail_good_data(rig, read):
+    rig.faults.add(with_own_checksum(PART // 2), GET, times=None)
+    await rig.store(DATA[:PART])
+    assert (await read(rig.client(rdma="off")))[0] == DATA[:PART]
+
+
+class DeviceMemory:
+    """Stands for memory that RDMA can reach, and the CPU only by copying."""
+
+    def __init__(self, host):
+        self.window, self.copy_to, self.copy_from = host.window, host.copy_to, host.copy_from
+        self.at = lambda offset: DeviceMemory(host.at(offset))
+
+
+async def test_ranges_that_bypass_the_cpu_are_held_to_their_own_checksums(rig):
+    async def read_to_device():
+        context = context_of(client)
+        reader = RangeReader(context, "bucket", "key", 0, None, None, {}, context.counters())
+        await fill(reader, DeviceMemory(context.memory.wrap(memory, Access.WRITE)))
+        return reader.result()
+
+    client = rig.client()
+    rig.faults.add(with_own_checksum(PART), GET, times=None)
+    async with client.allocate(len(DATA)) as memory:
+        await rig.store(DATA)
+        result = await read_to_device()
+        assert (memory.tobytes(), result.path, result.verified) == (DATA, "shm", True)
+        await rig.store(WRONG)
+        with pytest.raises(IntegrityError):
+            await read_to_device()
+
+
+async def test_a_range_that_is_begun_again_lands_in_its_place(rig):
+    async def decline_and_cut(call):
+        await call.answer(await call.forward({TOKEN: None}), only=100)
+        await call.hang_up()
+
+    await rig.store(DATA[:PART])
+    rig.faults.add(decline_and_cut, GET)
+    rig.faults.add(refuse(400), GET)  # Taken for a refusal of the checksum mode.
+    assert await rig.client().get("bucket", "key") == DATA[:PART]

@@ -28,6 +28,7 @@ class Flight:
     started: float
     hedges: int
     only_alone: bool
+    cancellations: int  # Those from before: the read may be part of a cancelled task's clean-up.
     is_cancelled: bool = False
 
 
@@ -45,7 +46,8 @@ class Hedger:
         """The current task is cancelled if it proves slow. `end` tells that from any other."""
         task = asyncio.current_task()
         assert task is not None
-        flight = Flight(task, request, size, self._loop.time(), hedges, only_alone)
+        now = self._loop.time()
+        flight = Flight(task, request, size, now, hedges, only_alone, task.cancelling())
         self._flights.add(flight)
         self._width = max(self._width, len(self._flights))
         if self._timer is None:
@@ -60,7 +62,7 @@ class Hedger:
         if not self._flights and self._timer is not None:
             self._timer.cancel()
             self._timer = None
-        return flight.is_cancelled and flight.task.uncancel() == 0
+        return flight.is_cancelled and flight.task.uncancel() <= flight.cancellations
 
     def _check(self) -> None:
         self._timer = self._loop.call_later(_LEAST_SECONDS / 4, self._check)

@@ -109,6 +109,8 @@ class RangeReader:
             except SizeUnknownError:
                 self._accept_gzip(await self.ask_size(piece))
             except (InvalidRangeError, PreconditionError) as error:
+                if self.start > self.version.size >= 0:
+                    raise  # A HEAD has shown that the offset is past the end.
                 if self.version.size >= 0:
                     raise changed(piece.request, error.status, error.headers) from error
                 if isinstance(error, PreconditionError):

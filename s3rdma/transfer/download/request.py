@@ -53,6 +53,7 @@ class RangeRequest:
     async def fetch(self) -> Fallback | None:
         """Returns why RDMA was not used. If the range proved slow, it returns with none of it."""
         reason, self._is_fetching = None, True
+        self.filled = self.by_rdma = 0  # A window begins where the buffer does.
         self.watch()
         try:
             self._set_range()
@@ -70,7 +71,7 @@ class RangeRequest:
             if not (was_slow and isinstance(error, asyncio.CancelledError)):
                 raise
             self._context.totals.count_retry()
-            self.filled, self.by_rdma, self._hedges = 0, 0, self._hedges + 1
+            self.filled, self._hedges = 0, self._hedges + 1
             return None
         self._unwatch(succeeded=True)
         return reason
@@ -161,8 +162,8 @@ class RangeRequest:
             is_whole = (span.start, span.stop) == (0, reader.version.size)
             reader.learn_size(self.request, self, reply.headers, is_whole=is_whole)
         count = min(span.stop, self.stop) - position
-        if reader.verifier is not None and count == self.stop - self.start:
-            reader.verifier.expect(position, reply.headers)
+        if reader.verifier is not None and span.start == self.start and span.stop <= self.stop:
+            reader.verifier.expect(span.start, span.stop, reply.headers)
         return position - span.start, count, span.stop - position - count
 
     async def _take_body(self, buffer: HostBuffer, reply: Reply) -> None:

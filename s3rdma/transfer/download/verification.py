@@ -58,7 +58,7 @@ class Verifier:
         self._claim: Claim | None = None
         self._sums: _Sums | None = None
         self._asking: asyncio.Task[None] | None = None
-        self._range_claims: dict[int, Claim] = {}
+        self._range_claims: dict[int, tuple[int, Claim]] = {}  # By start: the stop, and claim.
         self._first_claim: Claim | None = None
         self._matched = 0  # The bytes of ranges that came with a checksum of their own.
         self._has_unmatched = False
@@ -84,23 +84,21 @@ class Verifier:
             self._asking = asyncio.create_task(self._ask())
         return True
 
-    def expect(self, offset: int, headers: Mapping[str, str]) -> None:
-        """Take the reply that brings all of the range at `offset`."""
+    def expect(self, start: int, stop: int, headers: Mapping[str, str]) -> None:
+        """Take the reply that begins a range. It may stop short of the range's end."""
         if self._first_claim is not None and (claim := claim_in(headers)):
-            self._range_claims[offset] = claim
+            self._range_claims[start] = stop, claim
 
     async def add(self, offset: int, data: bytes | memoryview) -> None:
         if self._asking is not None:
             await asyncio.shield(self._asking)
         summed = self._sums and await self._sums.add(offset, data)
-        if claim := self._range_claims.pop(offset, None):
-            actual = summed or await checksums.compute(claim.algorithm, data)
-            if actual == claim.value:
-                self._matched += len(data)
-            elif claim != self._first_claim:
-                raise self._mismatch(claim, actual)
-            else:
-                self._has_unmatched = True
+        if offset in self._range_claims:
+            stop, claim = self._range_claims.pop(offset)
+            with memoryview(data)[: stop - offset] as covered:
+                if not summed or len(covered) < len(data):
+                    summed = await checksums.compute(claim.algorithm, covered)
+            self._compare(claim, summed, stop - offset)
 
     async def finish(self, reread: Reread | None) -> bool:
         """Whether all bytes were checked. `reread` gives those that were not added."""
@@ -111,6 +109,10 @@ class Verifier:
             return claim is not None and sums is not None
         actual = await sums.value(reread, composite=claim.is_composite)
         if actual == claim.value:
+            return True
+        if reread is not None:
+            await self._compare_unseen_ranges(reread)
+        if self._matched == self._size > 0:
             return True
         if self._matched and not self._has_unmatched:
             return False  # Some ranges had their own checksums, and the others none.
@@ -129,6 +131,23 @@ class Verifier:
         if self._asking is not None:
             self._asking.cancel()
             await wait_shielded([self._asking])
+
+    def _compare(self, claim: Claim, actual: str, size: int) -> None:
+        if actual == claim.value:
+            self._matched += size
+        elif claim != self._first_claim:
+            raise self._mismatch(claim, actual)
+        else:
+            self._has_unmatched = True
+
+    async def _compare_unseen_ranges(self, reread: Reread) -> None:
+        """Those that went straight to memory that the CPU cannot touch."""
+        for start, (stop, claim) in self._range_claims.items():
+            checksum = Checksum(claim.algorithm)
+            async with aclosing(reread(start, stop)) as again:
+                async for data in again:
+                    await checksum.feed(data)
+            self._compare(claim, checksum.value(), stop - start)
 
     def _adopt(self, claim: Claim, sizes: Sequence[int]) -> None:
         self._claim, self._sums = claim, _Sums(claim.algorithm, sizes)
