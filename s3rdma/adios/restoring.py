@@ -5,8 +5,8 @@ from typing import Any
 
 from s3rdma import files
 from s3rdma._util.concurrency import for_each, in_thread
-from s3rdma._util.counters import Progress
 from s3rdma._util.localfs import PathLike
+from s3rdma._util.progress import Progress, Reporter
 from s3rdma._util.text import runs_of
 from s3rdma._util.validation import check_callback
 from s3rdma.adios.checking import REWRITTEN
@@ -135,10 +135,14 @@ async def _copy(source: FileReader, descriptor: int, progress: Progress | None) 
     async def copy_window(offset: int) -> None:
         data = await source.read_at(offset, _WINDOW_SIZE)
         await in_thread(write, memoryview(data), offset)
-        if progress is not None:
-            progress(len(data))
+        reporter.report(len(data))
 
-    await for_each(range(0, source.size, _WINDOW_SIZE), copy_window, at_once=_WINDOWS_AT_ONCE)
+    reporter, failed = Reporter(progress or (lambda _: None)), True
+    try:
+        await for_each(range(0, source.size, _WINDOW_SIZE), copy_window, at_once=_WINDOWS_AT_ONCE)
+        failed = False
+    finally:
+        await reporter.finish(failed=failed)
 
 
 def _put_in_place(folder: Folder, partial: str, name: str) -> None:

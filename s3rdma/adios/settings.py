@@ -39,6 +39,8 @@ def resolve(path: str, sidecar: Sidecar | None, options: Mapping[str, Any]) -> L
         )
     check_text("prefix", prefix)
     endpoint_url = options.get("endpoint_url") or stored.endpoint
+    if isinstance(endpoint_url, list | tuple):
+        endpoint_url = endpoint_url[0]  # ADIOS2 knows one node of a store.
     if not endpoint_url and (configured := os.environ.get("AWS_ENDPOINT")):
         endpoint_url = with_scheme(configured)
     return Location(
@@ -89,7 +91,8 @@ async def connect(location: Location, options: Mapping[str, Any]) -> AsyncIterat
 
 def _new_client(location: Location, options: Mapping[str, Any]) -> Client:
     own = {k: v for k, v in options.items() if k not in ("bucket", "prefix", "client")}
-    own |= {"endpoint_url": location.endpoint_url, "region": location.region}
+    endpoint_url = own.get("endpoint_url") or location.endpoint_url
+    own |= {"endpoint_url": endpoint_url, "region": location.region}
     access_key, secret_key = os.environ.get("AWS_ACCESS_KEY_ID"), os.environ.get("AWS_SECRET_KEY")
     if access_key and secret_key and not any(map(own.get, ("credentials", "profile", "anonymous"))):
         token = os.environ.get("AWS_SESSION_TOKEN") or None

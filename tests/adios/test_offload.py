@@ -1,5 +1,6 @@
 """Offload and restore."""
 
+import asyncio
 import shutil
 from pathlib import Path
 
@@ -8,6 +9,7 @@ import pytest
 
 from s3rdma import Client, IntegrityError, NotFoundError, PreconditionError, adios
 from s3rdma.adios.folder import locked
+from s3rdma.testing import Server
 from tests.adios.datasets import (
     BUCKET,
     STEPS,
@@ -297,3 +299,37 @@ async def test_a_copy_with_other_etags_is_as_good(offloaded, client):
     assert (await adios.check(offloaded, client=client)).ok
     async with adios.open_data(offloaded, client=client) as file:
         assert await file.read_at(10 * 8192, 5600) == field(10).tobytes()
+
+
+async def test_an_async_progress_callback_is_awaited(sim, client):
+    seen, size = [], len(contents(sim)["data.0"])
+
+    async def progress(nbytes):
+        await asyncio.sleep(0)
+        seen.append(nbytes)
+
+    await adios.offload(sim, BUCKET, remove_local=True, client=client, progress=progress)
+    assert sum(seen) == size
+    await adios.restore(sim, client=client, progress=progress)
+    assert sum(seen) == 2 * size
+
+
+async def test_of_several_endpoints_the_sidecar_names_the_first(sim):
+    before, apps = contents(sim), []
+
+    def share_one_store(app):
+        apps.append(app)
+        return apps[0]
+
+    with (
+        Server(buckets=[BUCKET], middleware=share_one_store) as first,
+        Server(middleware=share_one_store) as second,
+    ):
+        urls = [first.endpoint_url, second.endpoint_url]
+        result = await adios.offload(sim, BUCKET, remove_local=True, endpoint_url=urls)
+        assert [node.requests > 0 for node in result.stats.nodes.values()] == [True, True]
+        assert (sidecar_of(sim)["endpoint"], result.location.endpoint_url) == (urls[0], urls[0])
+        assert adios.locate(sim, endpoint_url=urls).endpoint_url == urls[0]
+        assert (await adios.check(sim, endpoint_url=urls[::-1])).ok
+        await adios.restore(sim, endpoint_url=urls[::-1])
+    assert contents(sim) == before
