@@ -88,18 +88,27 @@ async def _read_rest(reader: RangeReader, buffer: Target, position: int) -> None
     support, width = context.policy.support, context.options.max_concurrency
     size = range_size(reader, reader.stop - position, is_staged=_is_staged(reader, buffer))
     can_split = context.options.part_size is None
-
-    async def read(span: tuple[int, int]) -> None:
-        with suppress(WindowTooLargeError):
-            await reader.read(*span, buffer.at(span[0] - reader.start), can_split=can_split)
-            return
-        await for_each(spans(*span, support.max_window or size), read, at_once=width)
-
+    read = partial(_read_span, reader, buffer, size, can_split)
     if can_split and reader.expects_rdma and size > support.largest_window == SAFE_WINDOW:
         # One goes ahead, so that a server with a cap has to refuse only once.
         await read((position, position := min(position + size, reader.stop)))
         size = min(size, support.max_window or size)
     await for_each(spans(position, reader.stop, size), read, at_once=width)
+
+
+async def _read_span(
+    reader: RangeReader, buffer: Target, size: int, can_split: bool, span: tuple[int, int]
+) -> None:
+    """Not a closure: one that calls itself is a cycle, and would keep the caller's memory alive."""
+    with suppress(WindowTooLargeError):
+        await reader.read(*span, buffer.at(span[0] - reader.start), can_split=can_split)
+        return
+    context = reader.context
+    await for_each(
+        spans(*span, context.policy.support.max_window or size),
+        partial(_read_span, reader, buffer, size, can_split),
+        at_once=context.options.max_concurrency,
+    )
 
 
 def _is_staged(reader: RangeReader, buffer: Target) -> bool:
