@@ -18,7 +18,8 @@ async def choose(size, *, limit=512 * MIB, given=None, does_rdma=True, provider=
         return does_rdma
 
     support = SupportCache()
-    vars(support).update(known)
+    for name, value in known.items():
+        setattr(support, name, value)
     options = {"part_size": given, "base_part_size": given or 8 * MIB, "memory_limit": limit}
     context = SimpleNamespace(
         options=SimpleNamespace(**options, max_concurrency=16),
