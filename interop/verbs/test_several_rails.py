@@ -11,7 +11,6 @@ import pytest
 from interop.endpoint import assert_same
 from interop.verbs.support import BUCKET, ServerProcess, doctor, eventually, rails_of, shell
 from s3rdma import RdmaSettings
-from s3rdma.server.rdma import rc
 from tests.support.data import MIB, PART, noise
 
 pytestmark = pytest.mark.guest
@@ -20,18 +19,13 @@ FIRST, SECOND = DEVICES = "rxe_bond", "rxe0"
 BOTH = ",".join(DEVICES)
 DATA = noise(MIB)
 CARRIED = 200  # Packets. One MiB takes 256, and making a connection a few.
-# Connections must not be dropped while a link is down: SoftRoCE may then make none again.
-KEEP_SECONDS = 3600
 
 
 @pytest.fixture(scope="module")
 def server():
     shell("ip link add rail mtu 9000 up type dummy && ip address add 203.0.113.1/24 dev rail")
     shell(f"rdma link add {FIRST} type rxe netdev rail")
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(rc, "_IDLE_SECONDS", KEEP_SECONDS)
-        server = ServerProcess(dc=True)
-    with closing(server):
+    with closing(ServerProcess(dc=True)) as server:
         yield server
     shell("ip link set rail down")
 
@@ -68,7 +62,7 @@ async def set_link(client, state):
 
 @pytest.mark.parametrize("provider", ["rc", "dc"])
 async def test_both_rails_carry_and_one_carries_on(server, provider):
-    settings = RdmaSettings(device=BOTH, rails=2, rc_idle_timeout=KEEP_SECONDS)
+    settings = RdmaSettings(device=BOTH, rails=2)
     async with (
         server.client(rdma=provider, rdma_settings=settings) as client,
         client.allocate(MIB) as allocation,

@@ -76,6 +76,7 @@ class Opcode(IntEnum):
 
 class WcStatus(IntEnum):
     SUCCESS = 0
+    WR_FLUSH_ERR = 5
     RETRY_EXC_ERR = 12
 
 

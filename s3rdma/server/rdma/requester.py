@@ -46,6 +46,8 @@ class Requester:
             status = await self._completion()
         if status == abi.WcStatus.RETRY_EXC_ERR:
             raise ConnectionResetError("the client does not answer")
+        if status == abi.WcStatus.WR_FLUSH_ERR:
+            raise ConnectionResetError("the connection had broken, as when its link went down")
         if status != abi.WcStatus.SUCCESS:
             raise OSError(abi.verbs().ibv_wc_status_str(status).decode())
 
