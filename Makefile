@@ -3,6 +3,8 @@ PYTHON ?= python3
 BIN := .venv/bin
 
 export AWS_EC2_METADATA_DISABLED := true
+# Or every process that a test starts would compile all that it imports, PyTorch included.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test test-torch bench-torch lint test-verbs test-stores interop soak bench bench-command clean
 .PRECIOUS: .venv/has-% .cache/torch/has-%
@@ -12,9 +14,6 @@ demo: .venv/has-cli
 
 test: .venv/has-test
 	$(BIN)/pytest -q -n auto --cov
-
-# Compiling all of PyTorch takes minutes, so only what is imported is compiled, and then kept.
-test-torch bench-torch: export PYTHONDONTWRITEBYTECODE :=
 
 test-torch: .cache/torch/has-test-torch
 	.cache/torch/bin/pytest -q tests_torch $(ARGS)
