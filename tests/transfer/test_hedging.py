@@ -82,3 +82,12 @@ async def test_a_read_in_the_clean_up_of_a_cancelled_task_is_hedged_too(rig):
         return await rig.client(rdma="off", read_timeout=None).get("bucket", "key")
 
     assert await asyncio.create_task(clean_up()) == DATA
+
+
+@pytest.mark.parametrize(("rdma", "offset"), [("off", PART), ("shm", 2 * PART)])
+async def test_a_read_of_a_known_version_is_hedged_too(rig, rdma, offset):
+    await rig.store(DATA)
+    rig.faults.add(stall, GET, where=starts_at(offset))
+    client = rig.client(rdma=rdma, read_timeout=None)
+    pieces = await client.get_ranges("bucket", "key", [(0, 1), (PART, 2 * PART)])
+    assert pieces == [DATA[:1], DATA[PART:]]

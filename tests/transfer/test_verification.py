@@ -215,3 +215,10 @@ async def test_a_range_that_is_begun_again_lands_in_its_place(rig):
     rig.faults.add(decline_and_cut, GET)
     rig.faults.add(refuse(400), GET)  # Taken for a refusal of the checksum mode.
     assert await rig.client().get("bucket", "key") == DATA[:PART]
+
+
+async def test_a_value_that_is_no_checksum_of_its_kind_is_passed_over(rig, tmp_path):
+    await rig.store(DATA)
+    too_short = {HEADERS["crc64nvme"]: checksum_of("crc32", DATA)}
+    rig.faults.add(with_headers(too_short), GET, HEAD, times=None)
+    assert await read_into(rig.client(), tmp_path) == (DATA, False)

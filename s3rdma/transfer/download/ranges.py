@@ -15,6 +15,7 @@ from s3rdma.errors import (
 )
 from s3rdma.memory.buffers import Buffer, HostBuffer
 from s3rdma.models import ObjectInfo, TransferResult
+from s3rdma.negotiation.support_cache import SAFE_WINDOW
 from s3rdma.s3.headers import access_headers, same_etag
 from s3rdma.s3.operations import objects
 from s3rdma.s3.request import Request
@@ -194,6 +195,16 @@ class RangeReader:
             piece.stop = min(piece.stop, size)
         if (piece.stop if piece else 0) < self.stop:
             self._begin_rest(piece)
+
+    def begin_known(self) -> None:
+        """For a reader that was given its `version`, and so has no first reply to wait for."""
+        self._asks_checksum = False  # Whoever shares a version does the checking.
+        if self.first_stop() < self.stop:
+            self._begin_rest(None)
+            # Until large windows have worked, the first range shows which path to cut the rest for.
+            is_in_doubt = self.context.policy.support.largest_window == SAFE_WINDOW
+            if self.on_more is not None and not (self.expects_rdma and is_in_doubt):
+                self.on_more(self.first_stop())
 
     def _begin_rest(self, first: RangeRequest | None) -> None:
         self.latency = time.monotonic() - self._began

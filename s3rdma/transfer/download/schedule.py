@@ -60,6 +60,8 @@ async def read_at_once(
     """
     tasks: list[asyncio.Task[None]] = []
     reader.on_more = lambda position: tasks.append(asyncio.create_task(rest(position)))
+    if reader.version.size >= 0:
+        reader.begin_known()
     try:
         position = await first
         if tasks:

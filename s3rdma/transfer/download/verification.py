@@ -9,6 +9,7 @@ import logging
 from bisect import bisect_right
 from collections.abc import AsyncGenerator, Awaitable, Callable, Mapping, Sequence
 from contextlib import aclosing
+from functools import cache
 from itertools import accumulate, pairwise
 from typing import NamedTuple
 
@@ -42,14 +43,20 @@ class Claim(NamedTuple):
 
 def claim_in(headers: Mapping[str, str]) -> Claim | None:
     for algorithm, header in HEADERS.items():
-        if text := headers.get(header):
-            value, _, count = text.partition("-")
+        value, _, count = headers.get(header, "").partition("-")
+        # moto gives four bytes for a multipart object's CRC64NVME, which no data could match.
+        if value and len(value) == _value_length(algorithm):
             kind = headers.get(checksums.TYPE_HEADER)
             if kind == checksums.FULL_OBJECT and not count:
                 return Claim(algorithm, value)
             parts = parse_count(count or bare_etag(headers.get("etag", "")).partition("-")[2])
             return Claim(algorithm, value, bool(count) or kind == checksums.COMPOSITE, parts or 0)
     return None
+
+
+@cache
+def _value_length(algorithm: str) -> int:
+    return len(Checksum(algorithm).value())
 
 
 class Verifier:
