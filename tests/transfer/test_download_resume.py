@@ -7,7 +7,7 @@ import sys
 
 import pytest
 
-from s3rdma import IntegrityError, PermissionDeniedError, ResponseError
+from s3rdma import IntegrityError, NotFoundError, PermissionDeniedError, ResponseError
 from tests.faults.injector import GET, HEAD, Gate, refuse, stall, until
 from tests.faults.rig import direct_only
 from tests.support.data import KIB, PART, noise
@@ -73,6 +73,15 @@ async def test_only_what_can_be_trusted_is_kept(rig, tmp_path, change):
     result = await client.download_file("bucket", "key", path, resume=change != "no resume")
     assert result.http_bytes == len(data) - PART * (change == "none")
     assert (path.read_bytes(), list(tmp_path.iterdir())) == (data, [path])
+
+
+async def test_nothing_is_kept_of_an_object_that_is_gone(rig, tmp_path):
+    await rig.store(DATA)
+    await failed_download(rig, tmp_path / "file")
+    await rig.witness.delete("bucket", "key")
+    with pytest.raises(NotFoundError):
+        await rig.client().download_file("bucket", "key", tmp_path / "file", resume=True)
+    assert list(tmp_path.iterdir()) == []
 
 
 async def test_bytes_that_fail_their_checksum_are_not_kept(rig, tmp_path):

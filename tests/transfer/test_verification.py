@@ -4,7 +4,7 @@ import functools
 
 import pytest
 
-from s3rdma import IntegrityError
+from s3rdma import IntegrityError, ResponseError
 from s3rdma._util.checksums import HEADERS, METADATA_HEADER, checksum_of, composite, to_metadata
 from s3rdma.rdma.provider import Access
 from s3rdma.transfer.download.ranges import RangeReader
@@ -107,6 +107,15 @@ async def test_without_a_usable_checksum_a_read_says_so(rig, tmp_path, head):
     await rig.store(DATA)
     rig.faults.add(head, HEAD, times=None)
     assert await read_into(rig.client(), tmp_path) == (DATA, False)
+
+
+@pytest.mark.parametrize("status", [500, 412, 404])
+async def test_a_checksum_that_was_missed_fails_the_read(rig, status):
+    await rig.store(DATA)
+    rig.faults.add(refuse(status), HEAD, times=None)
+    with pytest.raises(ResponseError) as caught:
+        await rig.client().get("bucket", "key")
+    assert caught.value.status == status
 
 
 async def test_a_checksum_in_the_metadata_needs_no_other_request(rig, read):

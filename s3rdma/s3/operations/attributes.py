@@ -79,14 +79,15 @@ async def tag_headers(
 async def restore_tags(
     session: Sender, upload: MultipartUpload, etag: str | None, headers: Mapping[str, str]
 ) -> None:
-    """After Complete. Ceph 16 drops the tags that an upload was begun with, so they are set now."""
+    """After Complete. Ceph 16 and NooBaa drop the tags that an upload was begun with."""
     bucket, key = upload.bucket, upload.key
     try:
         info = await objects.head(session, bucket, key, access_headers(headers))
     except ResponseError:
         return  # The write has succeeded, and its credentials need not allow a look.
     is_ceph = "x-rgw-object-type" in info.headers
-    if not is_ceph or _has_tags(info) or not same_etag(info.etag, etag):
+    is_noobaa = info.headers.get("server", "").startswith("NooBaa")
+    if not (is_ceph or is_noobaa) or _has_tags(info) or not same_etag(info.etag, etag):
         return
     listed = "".join(
         f"<Tag>{xml.element('Key', name)}{xml.element('Value', value)}</Tag>"

@@ -19,6 +19,7 @@ from s3rdma.negotiation.support_cache import SAFE_WINDOW
 from s3rdma.s3.headers import access_headers, same_etag
 from s3rdma.s3.operations import objects
 from s3rdma.s3.request import Request
+from s3rdma.s3.retry import is_transient
 from s3rdma.s3.version_pin import SizeUnknownError, VersionPin, changed
 from s3rdma.transfer.context import TransferContext
 from s3rdma.transfer.download.hedging import Hedger
@@ -216,7 +217,7 @@ class RangeReader:
                 self.on_more(first.stop)
 
     async def _head(self, part: int | None) -> Mapping[str, str]:
-        """Nothing if it is refused, or the object has changed, which the ranges will notice."""
+        """Nothing if the server will not tell. A failure raises, or the read would go unchecked."""
         query = [*objects.version_query(self._version_id)]
         query += [] if part is None else [("partNumber", str(part))]
         headers = {**access_headers(self._headers), **self.version.condition()}
@@ -224,7 +225,13 @@ class RangeReader:
         request.headers = self._with_checksum_mode(headers)
         try:
             found = (await self.context.session.call(request)).headers
-        except (ResponseError, InvalidRangeError):
+        except (ResponseError, InvalidRangeError) as error:
+            # A read of one range never fails for a change that came after it.
+            has_ranges = self.version.size > self.context.options.base_part_size
+            if part is None and has_ranges and error.status == 412:
+                raise changed(request, error.status, error.headers) from error
+            if part is None and (is_transient(error) or (has_ranges and error.status == 404)):
+                raise
             return {}
         # Some servers give each part an ETag of its own.
         return found if part or same_etag(found.get("etag"), self.version.etag) else {}

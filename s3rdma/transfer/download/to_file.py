@@ -5,7 +5,7 @@ from dataclasses import replace
 from functools import partial
 
 from s3rdma._util.concurrency import for_each, in_thread
-from s3rdma.errors import IntegrityError, PreconditionError
+from s3rdma.errors import IntegrityError, NotFoundError, PreconditionError
 from s3rdma.models import TransferResult
 from s3rdma.rdma.provider import Access
 from s3rdma.transfer.download.partial_file import PartialFile
@@ -33,7 +33,8 @@ async def download_file(reader: RangeReader, path: str, *, resume: bool) -> Tran
             await reader.verify(partial(_reread, file))
             await in_thread(finish)
         except BaseException as error:
-            keep = resume and not isinstance(error, IntegrityError | PreconditionError)
+            is_final = isinstance(error, IntegrityError | NotFoundError | PreconditionError)
+            keep = resume and not is_final
             try:
                 await reader.cancel()
             finally:
