@@ -71,6 +71,7 @@ _NOOBAA = KnownServer(
         Limit("refuses keys with a . or .. segment", ResponseError, *_keys("dot", "dot dot")),
         _FOLDS_SLASHES,
         Limit("does not keep Cache-Control", AssertionError, "test_extra_headers"),
+        Limit("does not keep an object's ACL", AssertionError, "test_fsspec_sets_acls"),
     ),
 )
 

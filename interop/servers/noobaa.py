@@ -8,6 +8,8 @@ from pathlib import Path
 from interop.servers.site import ACCESS_KEY, HOST, SECRET_KEY, StartError, free_port
 
 _SHM_PRELOAD = Path(__file__).with_name("noobaa_shm.js")
+# NooBaa sizes its buffer pools by this. It is small, so that a client that exhausts them shows.
+_MEMORY_LIMIT = 1 << 30
 
 
 def home():
@@ -35,6 +37,7 @@ def start(site, *, rdma, shm=False):
     }
     site.environment |= {
         "LOCAL_IP": HOST,
+        "CONTAINER_MEM_LIMIT": str(_MEMORY_LIMIT),
         "NSFS_NC_CONF_DIR": str(configuration),
         "ENDPOINT_FORK_PORT_BASE": str(free_port()),
         # Otherwise it reads the host's disks to gather entropy.
