@@ -151,6 +151,10 @@ class SingleFlight(Generic[T]):
                 raise ClosedError("the client was closed in mid-call") from None
             raise
 
+    async def wait(self) -> None:
+        if self._task is not None:
+            await asyncio.wait([self._task])
+
     async def cancel(self) -> None:
         if self._task is not None and self._task.cancel():
             await wait_shielded([self._task])

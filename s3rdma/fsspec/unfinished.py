@@ -9,8 +9,9 @@ import threading
 import weakref
 from types import FrameType
 
+from s3rdma.client import lifetime_of
 from s3rdma.files.writer import FileWriter
-from s3rdma.sync.client import SyncClient, portal_of
+from s3rdma.sync.client import SyncClient, async_client_of, portal_of
 
 logger = logging.getLogger("s3rdma")
 
@@ -92,6 +93,8 @@ class AbortGuard:
     async def _abort(self) -> None:
         try:
             await self._writer.abort()
+            if context := lifetime_of(async_client_of(self._client)).context:
+                await context.driver.wait_for_probes()
         finally:
             self.end()
             self._aborted.set()

@@ -34,6 +34,8 @@ class BlockPool:
         self._limit = limit
         self._total = self._in_use = 0
         self._idle: defaultdict[tuple[int, Access], list[Block]] = defaultdict(list)
+        # Or the collector would finalize a dropped buffer's block before it could come back.
+        self._taken: set[Block] = set()
         self._returned: deque[Block] = deque()
         self._revokers: list[threading.Thread] = []
         self._lock = threading.RLock()
@@ -49,6 +51,7 @@ class BlockPool:
                 block = Block(self.provider, size, access)
                 self._total += size
             self._in_use += size
+            self._taken.add(block)
             return block
 
     def take_within_limit(self, nbytes: int, access: Access) -> Block:
@@ -70,6 +73,7 @@ class BlockPool:
             return
         with self._lock:
             self._in_use -= len(block.view)
+            self._taken.discard(block)
             if reusable and not block.tainted and self._total <= self._limit:
                 self._idle[len(block.view), block.access].append(block)
             else:

@@ -55,6 +55,11 @@ class ClientDriver:
         for probe in list(self._probes.values()):
             await probe.cancel()
 
+    async def wait_for_probes(self) -> None:
+        """A probe outlives the writes that wait for it, and has an upload to abort."""
+        for probe in list(self._probes.values()):
+            await probe.wait()
+
     def admit(self, buffer: Buffer) -> AbstractAsyncContextManager[None]:
         """Bounds the proposals under way. A pooled buffer is within the memory budget already."""
         return nullcontext() if isinstance(buffer, PooledBuffer) else self.windows

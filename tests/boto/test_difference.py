@@ -142,8 +142,10 @@ async def transcript(client, parts):
     return call.seen
 
 
+# They are `accepts` but for a cap, and for parts, which tests/negotiation covers.
+NOT_COMPARED = ("ceph", "versity-cuobject")
 CASES = [
-    *(("boto3", behaviour.value) for behaviour in Behaviour),
+    *(("boto3", behaviour.value) for behaviour in Behaviour if behaviour not in NOT_COMPARED),
     *(("aiohttp", behaviour) for behaviour in ("accepts", "declines", "unaware")),
     ("httpx", "accepts"),  # It shares all but its body with aiohttp.
 ]
@@ -165,7 +167,7 @@ async def test_results_and_errors_are_equal(
         client.meta.events.register("before-sign.s3", drop_length_of_chunks)
         if flavour == "httpx":  # It does not wait for 100 Continue, and races with a refusal.
             client.meta.events.register("before-send.s3", drop_expect)
-        case = flavour, scheme, behaviour == "noobaa"  # The others differ only over tokens.
+        case = flavour, scheme, Behaviour(behaviour).server_header  # Else only tokens differ.
         stock = STOCK[case] = STOCK.get(case) or await transcript(client, parts)
         server.requests.clear()
         accelerate(client, rdma="shm", rdma_threshold=1)
@@ -176,7 +178,7 @@ async def test_results_and_errors_are_equal(
         assert actual[-1] == expected[-1], actual[:-1]
     assert sum("raised" in reply for *_, reply in stock) >= 10
     proposed = {request.operation for request in server.requests if request.proposed}
-    if behaviour in ("accepts", "noobaa"):
+    if behaviour in ("accepts", "noobaa", "versity-rc"):
         assert proposed == {"GetObject", "PutObject", "UploadPart"}
         assert totals.rdma_bytes > totals.http_bytes
         assert set(totals.fallbacks) == {"http_only"}

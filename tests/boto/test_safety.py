@@ -128,8 +128,10 @@ async def test_unproven_bucket_gets_no_bodiless_put(server, client, key, behavio
     server.behaviour = behaviour
     for _ in range(2):
         await put(client, key, DATA)
-    assert operations(server) == [*PROBE, "PutObject", "PutObject"]
-    assert [request.proposed for request in server.requests] == [False, True, False, False, False]
+    # Versity answers 501 to parts alone, so after that a read is tried for proof.
+    read = ["GetObject"] if behaviour == "declines-with-error" else []
+    assert operations(server) == [*PROBE, "PutObject", *read, "PutObject"]
+    assert [r.operation for r in server.requests if r.proposed] == ["UploadPart", *read]
 
 
 async def test_one_probe_serves_all_waiters(server, client, flavour, key):

@@ -194,10 +194,11 @@ async def test_a_cancelled_download_leaves_the_old_file_and_no_other(rig, tmp_pa
 
 async def test_a_stream_cannot_skip_the_chunk_that_it_was_cancelled_on(rig):
     await rig.store(LARGE)
-    rule = rig.faults.add(stall, where=lambda call: "if-match" in call.headers)
-    async with rig.client().stream("bucket", "key") as chunks:
+    rule = rig.faults.add(stall, GET, where=lambda call: "if-match" in call.headers)
+    async with rig.client(hedge=False).stream("bucket", "key") as chunks:
         await anext(chunks)
         second = asyncio.ensure_future(anext(chunks))
+        await asyncio.sleep(0)  # It must have begun.
         await until(lambda: rule.hits)
         second.cancel()
         await asyncio.wait([second])

@@ -1,3 +1,5 @@
+import gc
+
 import pytest
 
 from s3rdma import Fallback
@@ -6,6 +8,7 @@ from s3rdma.memory.manager import MemoryManager
 from s3rdma.memory.pool import BlockPool
 from s3rdma.rdma.provider import Access, RegistrationError
 from s3rdma.rdma.shm import ShmProvider
+from tests.boto.clients import is_open
 from tests.support.data import KIB, MIB, noise
 
 
@@ -46,7 +49,11 @@ def test_idle_blocks_make_room_for_a_registration():
 
 
 def test_a_dropped_buffer_finds_its_way_back():
-    pool = BlockPool(None, MIB)
-    block = pool.take_within_limit(MIB, Access.READ)
-    buffers.PooledBuffer(pool, block)
-    assert pool.take_within_limit(MIB, Access.READ) is block
+    pool = BlockPool(ShmProvider(), MIB)
+    cycle = [buffers.PooledBuffer(pool, pool.take_within_limit(MIB, Access.READ))]
+    cycle.append(cycle)
+    token = cycle[0].window(MIB).token
+    del cycle
+    gc.collect()
+    assert pool.take_within_limit(MIB, Access.READ).window(0, MIB).token == token
+    assert is_open(token)
