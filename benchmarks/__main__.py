@@ -24,6 +24,7 @@ def main() -> None:
     parser.add_argument("cases", nargs="*", help=f"by default, all of: {' '.join(CASES)}")
     parser.add_argument("--repeats", type=int, default=7)
     parser.add_argument("--chart", type=Path, help="draw the CPU figures into this file")
+    parser.add_argument("--against", type=Path, help="also run the s3rdma of this checkout")
     arguments = parser.parse_args()
     if unknown := set(arguments.cases) - set(CASES):
         parser.error(f"no such case: {', '.join(unknown)}")
@@ -38,11 +39,20 @@ def main() -> None:
         server_process("--bucket", "bench", "--bucket", "sink") as (embedded_url, _),
     ):
         asyncio.run(_store_objects(server.root, embedded_url))
-        cases = Cases(server, embedded_url, arguments.repeats)
+        other = arguments.against and _packages_of(arguments.against, Path(folder) / "other")
+        cases = Cases(server, embedded_url, arguments.repeats, other)
         targets = [row for name in arguments.cases or CASES for row in getattr(cases, name)()]
-    report.table("Targets", ("Ratio", "Measured", "Target", "Result"), targets)
+    report.table("Targets", ("Ratio", "Measured", "Target", "Result"), targets + cases.gains)
     if arguments.chart:
         report.chart(arguments.chart, cases.panels)
+
+
+def _packages_of(checkout: Path, folder: Path) -> Path:
+    """Its packages alone, so that its benchmarks do not hide these."""
+    folder.mkdir()
+    for package in ("s3rdma", "signing/s3rdma_signing"):
+        (folder / Path(package).name).symlink_to((checkout / package).resolve(strict=True))
+    return folder
 
 
 def _isolate() -> None:

@@ -3,6 +3,7 @@
 import asyncio
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from pathlib import Path
 from statistics import median
 from typing import Any
 
@@ -54,7 +55,9 @@ class Cases:
     nginx: Nginx
     embedded_url: str
     repeats: int
+    other: Path | None = None  # The packages of a checkout to compare with.
     panels: dict[str, list[Entry]] = field(default_factory=dict)
+    gains: list[Target] = field(default_factory=list)
 
     def small(self) -> list[Target]:
         url = self.nginx.url
@@ -267,7 +270,12 @@ class Cases:
         return []
 
     def _compare(self, title: str, ours: Entry, variants: list[Entry], peers: list[Entry]) -> None:
+        old = Entry("s3rdma, other checkout", ours.contender, ours.workload, packages=self.other)
+        variants = [*variants, old] if self.other else variants
         measure([ours, *variants, *peers], self.repeats)
+        if self.other:
+            gain = old.median_cpu / ours.median_cpu
+            self.gains.append(at_least(f"{title}: to the other checkout", gain, 1))
         entries_table(title, [ours, *variants, *peers])
         names = dict.fromkeys(entry.name.partition(",")[0] for entry in peers)
         self.panels[title] = [ours, *(_least_cpu(peers, name) for name in names)]

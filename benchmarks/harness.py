@@ -4,6 +4,7 @@ import asyncio
 import inspect
 import multiprocessing
 import re
+import sys
 import time
 from collections.abc import Sequence
 from contextlib import AsyncExitStack, ExitStack
@@ -24,6 +25,7 @@ class Entry:
     contender: Contender
     workload: Any
     uvloop: bool = False
+    packages: Path | None = None  # A folder with another version of s3rdma.
     seconds: list[float] = field(default_factory=list)
     cpu: list[float] = field(default_factory=list)
     peak_bytes: int = 0
@@ -51,7 +53,10 @@ def measure(entries: Sequence[Entry], repeats: int) -> None:
         for entry in entries:
             ours, theirs = context.Pipe()
             process = context.Process(target=_work, args=(entry, theirs))
+            usual = list(sys.path)  # A spawned process starts with a copy.
+            sys.path[:0] = [str(entry.packages)] if entry.packages else []
             process.start()
+            sys.path[:] = usual
             theirs.close()
             stack.callback(process.join)
             stack.callback(process.terminate)
