@@ -1,5 +1,7 @@
 """Conditional reads and writes, and versions."""
 
+import asyncio
+
 import pytest
 
 import s3rdma
@@ -97,6 +99,8 @@ async def test_a_read_never_mixes_two_objects(endpoint, scratch, bucket, key):
         scratch.write(key, noise(2 * PART + THRESHOLD, seed=1))
 
     async with endpoint.client(max_concurrency=1) as client:
+        # Connect first: `overwrite` blocks the loop, and moto serves nobody during a handshake.
+        await asyncio.gather(*(client.head(bucket, key) for _ in range(3)))
         with pytest.raises(s3rdma.PreconditionError):
             await client.get(bucket, key, progress=overwrite)
 
