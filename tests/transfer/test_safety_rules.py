@@ -350,7 +350,7 @@ class TestEtagsAndChecksums:
     @pytest.mark.parametrize("etag", ['"mtime-d1-ino-2f"', "bare", 'W/"weak"', '"é"', None])
     async def test_an_etag_is_opaque(self, rig, etag):
         await rig.store(LARGE)
-        rig.faults.add(rewrite({"if-match": None}, {"etag": etag}), GET, times=None)
+        rig.faults.add(rewrite({"if-match": None}, {"etag": etag}), times=None)
         buffer = bytearray(len(LARGE))
         assert (await rig.client().get_into("bucket", "key", buffer)).etag == etag
         assert buffer == LARGE
