@@ -226,7 +226,8 @@ class TestTheClientsLimits:
             return await answer(reply)(call)
 
         rig.faults.add(endless, GET, times=None)
-        client = rig.client(rdma="off", memory_limit=4 * PART_SIZE)
+        # No checksum, so that no HEAD asks after an object that only the fault serves.
+        client = rig.client(rdma="off", memory_limit=4 * PART_SIZE, checksum=None)
         async with client.stream("bucket", "key") as chunks:
             await anext(chunks)
             await anext(chunks)
