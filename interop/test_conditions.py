@@ -6,6 +6,7 @@ import pytest
 
 import s3rdma
 from interop.endpoint import THRESHOLD, assert_same
+from s3rdma.http.transport import DirectTransport
 from s3rdma.negotiation.support_cache import SupportCache
 from tests.support.data import PART, noise
 
@@ -91,16 +92,25 @@ async def test_read_if_none_match(client, scratch, bucket, key):
             await read(bucket, key, if_none_match=etag)
 
 
-async def test_a_read_never_mixes_two_objects(endpoint, scratch, bucket, key):
+async def test_a_read_never_mixes_two_objects(endpoint, scratch, bucket, key, monkeypatch):
     # Three ranges, since the second may be asked for before the first has been counted.
     scratch.write(key, noise(2 * PART + THRESHOLD))
 
-    def overwrite(_):
-        scratch.write(key, noise(2 * PART + THRESHOLD, seed=1))
+    overwrites, send = [], DirectTransport.send
 
+    def overwrite(_):
+        # Off the loop: moto serves nobody while one of our TLS handshakes stands still.
+        if not overwrites:
+            other = noise(2 * PART + THRESHOLD, seed=1)
+            overwrites.append(asyncio.create_task(asyncio.to_thread(scratch.write, key, other)))
+
+    async def send_once_overwritten(*arguments):
+        for task in overwrites:
+            await asyncio.shield(task)
+        return await send(*arguments)
+
+    monkeypatch.setattr(DirectTransport, "send", send_once_overwritten)
     async with endpoint.client(max_concurrency=1) as client:
-        # Connect first: `overwrite` blocks the loop, and moto serves nobody during a handshake.
-        await asyncio.gather(*(client.head(bucket, key) for _ in range(3)))
         with pytest.raises(s3rdma.PreconditionError):
             await client.get(bucket, key, progress=overwrite)
 
