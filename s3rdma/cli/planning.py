@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from s3rdma.cli.locations import Job, Location, Stream, child
 from s3rdma.cli.options import S3Url
 from s3rdma.cli.progress import Report
+from s3rdma.cli.transfers import Work, run_jobs
 from s3rdma.client import Client
 from s3rdma.errors import InvalidArgumentError, S3RdmaError
 from s3rdma.trees.filters import Filter
@@ -14,7 +15,36 @@ from s3rdma.trees.pair import Root, TreePair
 from s3rdma.trees.plan import TargetFolder
 
 
-async def plan_one(
+async def for_one(
+    work: Work,
+    client: Client,
+    source: Location,
+    target: Location,
+    wanted: Filter,
+    report: Report,
+) -> None:
+    if job := await _plan_one(client, source, target, wanted, report):
+        with report.transferring(job.size):
+            await work(job)
+
+
+async def for_tree(
+    work: Work,
+    client: Client,
+    source: Location,
+    target: Location,
+    wanted: Filter,
+    report: Report,
+    *,
+    follow_links: bool = True,
+) -> None:
+    with tree_pair(client, source, target, wanted, report) as pair:
+        await pair.list_source(follow_links=follow_links)
+        with report.transferring(pair.source_size):
+            await run_jobs(jobs_of(pair, source, target, report), work, report)
+
+
+async def _plan_one(
     client: Client, source: Location, target: Location, wanted: Filter, report: Report
 ) -> Job | None:
     """None if the filter leaves out the source's name."""

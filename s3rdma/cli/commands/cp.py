@@ -41,7 +41,7 @@ def cp(
     """Copy files and objects. A target that ends in / or is a folder takes the source's name."""
     from s3rdma.cli import planning
     from s3rdma.cli.progress import Report
-    from s3rdma.cli.transfers import Copier, run_jobs
+    from s3rdma.cli.transfers import Copier
     from s3rdma.cli.updater import Updater
     from s3rdma.trees.compare import Method
 
@@ -58,13 +58,9 @@ def cp(
             with planning.tree_pair(client, *ends, wanted, report) as pair:
                 await Updater(copier, Method.CONTENT, *ends).run(pair, delete=False)
         elif recursive:
-            with planning.tree_pair(client, *ends, wanted, report) as pair:
-                await pair.list_source()
-                with report.transferring(pair.source_size):
-                    await run_jobs(planning.jobs_of(pair, *ends, report), copier.copy, report)
-        elif job := await planning.plan_one(client, *ends, wanted, report):
-            with report.transferring(job.size):
-                await copier.copy(job)
+            await planning.for_tree(copier.copy, client, *ends, wanted, report)
+        else:
+            await planning.for_one(copier.copy, client, *ends, wanted, report)
 
     run_with_client(connection, work)
     report.exit_if_failed()

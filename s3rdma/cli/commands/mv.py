@@ -40,7 +40,7 @@ def mv(
     from s3rdma.cli import planning
     from s3rdma.cli.mover import Mover
     from s3rdma.cli.progress import Report
-    from s3rdma.cli.transfers import Copier, run_jobs
+    from s3rdma.cli.transfers import Copier
 
     ends = parse_locations(source, target, recursive=recursive)
     if any(isinstance(end, Stream) for end in ends):
@@ -51,13 +51,9 @@ def mv(
     async def work(client: "Client") -> None:
         mover = Mover(Copier(client, report, content_type))
         if recursive:
-            with planning.tree_pair(client, *ends, wanted, report) as pair:
-                await pair.list_source(follow_links=False)
-                with report.transferring(pair.source_size):
-                    await run_jobs(planning.jobs_of(pair, *ends, report), mover.move, report)
-        elif job := await planning.plan_one(client, *ends, wanted, report):
-            with report.transferring(job.size):
-                await mover.move(job)
+            await planning.for_tree(mover.move, client, *ends, wanted, report, follow_links=False)
+        else:
+            await planning.for_one(mover.move, client, *ends, wanted, report)
 
     run_with_client(connection, work)
     report.exit_if_failed()
