@@ -47,7 +47,6 @@ from s3rdma.models import (
     TransferResult,
     UploadedPart,
 )
-from s3rdma.negotiation import uploads
 from s3rdma.s3.headers import build_headers
 from s3rdma.s3.operations import buckets, multipart, objects
 from s3rdma.transfer import tensors
@@ -58,7 +57,7 @@ from s3rdma.transfer.download.ranges import RangeReader
 from s3rdma.transfer.download.stream import ObjectStream, open_stream
 from s3rdma.transfer.download.to_file import download_file
 from s3rdma.transfer.lifetime import Lifetime
-from s3rdma.transfer.upload.multipart import MultipartUploader
+from s3rdma.transfer.upload.multipart import MultipartUploader, begin_for_caller
 from s3rdma.transfer.upload.object import Upload
 from s3rdma_signing import Credentials
 
@@ -567,12 +566,15 @@ class Client:
         metadata: Headers = None,
         headers: Headers = None,
     ) -> MultipartUpload:
-        """Begin an upload, which stays open until it is completed or aborted."""
+        """Begin an upload, which stays open until it is completed or aborted.
+
+        A condition in `headers` is tested when it is completed.
+        """
         merged = build_headers(
             headers, metadata, content_type=content_type, content_encoding=content_encoding
         )
         context = await self._context_for(bucket, key)
-        return await uploads.begin(context.driver, bucket, key, merged, context.options.checksum)
+        return await begin_for_caller(context, bucket, key, merged)
 
     @traced
     async def upload_part(
@@ -622,7 +624,8 @@ class Client:
         If it raises, the upload stays open.
         """
         merged = build_headers(headers, if_match=if_match, if_none_match=if_none_match)
-        uploader = MultipartUploader(await self._context_for_upload(upload), upload, merged)
+        context = await self._context_for_upload(upload)
+        uploader = MultipartUploader(context, upload, upload.completion_headers | merged)
         uploader.adopt(parts)
         return await uploader.complete()
 

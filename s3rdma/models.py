@@ -27,7 +27,7 @@ class Fallback(StrEnum):
     DIRECTORY_KEY = "directory_key", "some servers store nothing by RDMA under a key ending in /"
     HTTP_ONLY = "http_only", "the call has an argument or a body that only HTTP can carry"
     MEMORY_LIMIT = "memory_limit", "the buffer would not fit within memory_limit"
-    TOO_LARGE = "too_large", "the server takes no RDMA transfer this large; lower part_size"
+    TOO_LARGE = "too_large", "the server takes no RDMA transfer this large; leave part_size out"
     UNPROVEN = "unproven", "the bucket has not shown that it does RDMA"
     PAUSED = "paused", "proposals are paused after repeated declines"
     DECLINED = "declined", "the server declined RDMA"
@@ -144,6 +144,7 @@ class MultipartUpload:
     """An upload in progress. `checksum` names the algorithm that its parts carry.
 
     `checksum_type` is "FULL_OBJECT" or "COMPOSITE", if the server has said which.
+    `completion_headers` were given at its creation, but S3 heeds them only on completion.
     """
 
     bucket: str
@@ -152,6 +153,7 @@ class MultipartUpload:
     checksum: str | None = None
     initiated: datetime | None = None
     checksum_type: str | None = field(default=None, compare=False)
+    completion_headers: dict[str, str] = field(default_factory=dict, compare=False, repr=False)
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)

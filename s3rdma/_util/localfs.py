@@ -1,6 +1,7 @@
 """Files on this machine. Every method blocks, so transfers call them in threads."""
 
 import errno
+import fcntl
 import os
 import secrets
 import stat
@@ -16,6 +17,19 @@ def check_path(path: PathLike) -> str:
     if not isinstance(path, str | bytes | os.PathLike):
         raise InvalidTypeError(f"path must be a str or a Path, not {type(path).__name__}")
     return os.fsdecode(path)
+
+
+def try_lock(fd: int) -> bool | None:
+    """False if another has the file. None if its file system has no locks, as some Lustre's."""
+    try:
+        fcntl.flock(fd, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except BlockingIOError:
+        return False
+    except OSError as error:
+        if error.errno in (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP):
+            return None
+        raise
+    return True
 
 
 class SourceFile:

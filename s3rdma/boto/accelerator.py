@@ -93,7 +93,7 @@ class Accelerator:
 
     def _obstacle(self) -> str | None:
         if self._config.signature_version == "s3":
-            return "a token needs Signature VersionPin 4; drop signature_version='s3'"
+            return "a token needs Signature Version 4; drop signature_version='s3'"
         if self._is_async:
             try:
                 asyncio.get_running_loop()

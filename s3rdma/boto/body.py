@@ -1,6 +1,7 @@
 """The bytes of one get_object, fetched a range at a time as they are read."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Container, Mapping
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -13,7 +14,7 @@ from s3rdma.boto.call import Call, Result, close_stream, lower_case, set_headers
 from s3rdma.boto.driver import BotoDriver, BotoProposal
 from s3rdma.boto.runtime import resolve
 from s3rdma.boto.state import HookState
-from s3rdma.errors import IntegrityError, PreconditionError
+from s3rdma.errors import IntegrityError, PreconditionError, RdmaUnavailableError
 from s3rdma.memory.buffers import PooledBuffer
 from s3rdma.models import Fallback
 from s3rdma.negotiation import procedures
@@ -27,6 +28,7 @@ from s3rdma.s3.version_pin import VersionPin, changed
 # Up to here data is copied out, so that a small unread body does not hold a whole block.
 _SMALL_BYTES = 256 << 10
 _NOTHING = memoryview(b"")
+_SIZE_OBSTACLES = (Fallback.TOO_LARGE, Fallback.MEMORY_LIMIT, Fallback.REGISTRATION)
 # The first range has met the caller's conditions, and the checksum is the whole body's.
 _FIRST_RANGE_ONLY = ("if-", "x-amz-checksum-mode")
 
@@ -117,7 +119,7 @@ class RangedBody:
             self._buffer = self._stream = None
         if not self._held and self.remaining and limit:
             try:
-                await self._refill()
+                await self._refill(limit)
             except PreconditionError as error:
                 await self.close()
                 raise _changed_error(error) from error
@@ -173,9 +175,12 @@ class RangedBody:
             self._buffer.release()
             self._buffer = None
 
-    async def _refill(self) -> None:
+    async def _refill(self, limit: int) -> None:
         if self._stream is None:
-            await self._fetch()
+            state = await self._here()
+            size = min(limit, self.remaining, state.largest_range())
+            if size <= self._step or not await self._fetch_large(state, size):
+                await self._fetch(state, self._step)
         if self._stream is not None:
             wanted = self._stream_stop - self.position
             data = await resolve(self._stream.read(min(wanted, _SMALL_BYTES)))
@@ -185,10 +190,16 @@ class RangedBody:
             if len(data) == wanted:
                 self._stream = None
 
-    async def _fetch(self) -> None:
-        state = await self._here()
+    async def _fetch_large(self, state: HookState, size: int) -> bool:
+        """For a caller that takes this much at once. False if the usual size may do better."""
+        with suppress(RdmaUnavailableError):
+            return await self._fetch(state, size, unless=_SIZE_OBSTACLES)
+        return False
+
+    async def _fetch(self, state: HookState, size: int, unless: Container[object] = ()) -> bool:
+        """It does not fall back for the reasons in `unless`, but returns False."""
         call = self._call.derive()
-        stop = min(self.position + self._step, self.stop)
+        stop = min(self.position + size, self.stop)
         amend = partial(self._set_range, stop)
         request = RangeRequest(state, call, stop - self.position, amend)
         try:
@@ -199,11 +210,13 @@ class RangedBody:
                 span = self._locate(attempt.answer.status, attempt.answer.headers, stop)
                 self.hold(request, span.stop - span.start)
                 state.counters.moved(span.stop - span.start, by_rdma=True)
-                return
+                return True
         finally:
             request.release()
         if verdict.action is Action.RESEND:
             await attempt.discard()
+            if verdict.reason in unless:
+                return False
             result = await call.over_http(
                 lambda sent: set_headers(sent.headers, amend(lower_case(sent.headers)))
             )
@@ -217,6 +230,7 @@ class RangedBody:
         state.counters.moved(
             self._stream_stop - self.position, by_rdma=False, reason=verdict.reason
         )
+        return True
 
     def _take_stream(self, result: Result, stop: int) -> None:
         response, parsed = result

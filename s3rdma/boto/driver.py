@@ -174,7 +174,7 @@ class BotoProposal:
     async def back_off(self) -> bool:
         return await self._call.should_retry(self.attempt)
 
-    async def fail_over(self) -> bool:
+    async def fail_over(self, *, even_if_up: bool = False) -> bool:
         """A boto client has one endpoint."""
         return False
 

@@ -19,11 +19,12 @@ from s3rdma.memory.buffers import PooledBuffer
 from s3rdma.memory.pool import BlockPool
 from s3rdma.negotiation.policy import Job, Policy
 from s3rdma.negotiation.procedures import NOOBAA_SMALL_PARTS
+from s3rdma.rdma import memlock
 from s3rdma.rdma.provider import Access
 from s3rdma.rdma.startup import start_provider
 
 MIB = 1 << 20
-_RANGE_BYTES = 8 * MIB
+_RANGE_BYTES, _LARGE_RANGE_BYTES = 8 * MIB, 32 * MIB
 
 _is_admitted = ContextVar("s3rdma admitted", default=False)
 
@@ -47,7 +48,7 @@ class Settings:
 
     @property
     def range_bytes(self) -> int:
-        """The most that one GET with a token asks for."""
+        """What one GET with a token asks for, unless the caller reads more at once."""
         return int(min(max(_RANGE_BYTES, self.rdma_threshold), self.memory_limit // MIB * MIB))
 
 
@@ -69,10 +70,16 @@ class HookState:
         self.pool = BlockPool(self.provider, settings.memory_limit)
         self.probes: dict[Hashable, Probes] = {}
         self.ranges_carry_checksums = False
+        self._share = min(settings.memory_limit, memlock.limit_for(self.provider)) // width
         # Apart, because an upload's body may be reading from this very client.
         self._limits = {access: runtime.semaphore(width) for access in (Access.READ, Access.WRITE)}
         self.small_parts = runtime.semaphore(NOOBAA_SMALL_PARTS)
         weakref.finalize(self, _close, self.pool).atexit = False
+
+    def largest_range(self) -> int:
+        """Every connection can have a window this large, if the server takes it."""
+        cap = self.policy.support.max_window or _LARGE_RANGE_BYTES
+        return min(self._share, cap) // MIB * MIB
 
     def take(self, nbytes: int, access: Access) -> PooledBuffer:
         """It never waits for room: only the caller can free what an unread body holds."""

@@ -9,6 +9,7 @@ from s3rdma.cli.transfers import Copier
 from s3rdma.errors import InvalidArgumentError, S3RdmaError
 from s3rdma.models import TransferResult
 from s3rdma.trees import local
+from s3rdma.trees.aliases import refuse_alias
 from s3rdma.trees.inventory import Kind
 
 
@@ -51,6 +52,7 @@ class Mover:
         return result
 
     async def _move_in_server(self, source: S3Url, target: S3Url) -> TransferResult:
+        await refuse_alias(self._client, source, target)
         etag = (await self._client.head(*source)).etag
         pin = {"x-amz-copy-source-if-match": etag} if etag else {}
         content_type = self._copier.content_type

@@ -1,7 +1,7 @@
 """Copies inside the server: of one object, of several into one, and as the first half of a move."""
 
 from collections.abc import Mapping
-from itertools import accumulate, pairwise
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 from s3rdma.client import lifetime_of
@@ -10,11 +10,10 @@ from s3rdma.errors import InvalidArgumentError, PreconditionError
 from s3rdma.fsspec.store import Keywords, Location, Store, changing
 from s3rdma.fsspec.transaction import deferrable
 from s3rdma.models import ObjectInfo
-from s3rdma.s3.headers import SOURCE_PREFIX, bare_etag, parse_count, pinning_headers
-from s3rdma.s3.operations import attributes
-from s3rdma.s3.operations.objects import version_query
-from s3rdma.s3.request import Request
+from s3rdma.s3.headers import SOURCE_PREFIX, build_headers, pinning_headers
+from s3rdma.transfer.copy import copy_object
 from s3rdma.transfer.upload.multipart import MultipartUploader
+from s3rdma.trees.aliases import refuse_alias
 from s3rdma.trees.entries import split
 from s3rdma.trees.plan import Plan, Step
 
@@ -48,21 +47,21 @@ async def copy_key(
     if store.names_a_version(source):
         source, version_id = store.split_version(source, version_id)
     origin, headers = Location(*split(source), version_id), store.write_headers(kwargs)
-    found = await _head(store, origin) if preserve_etag else None
-    if found and (spans := await _parts_of(store, origin, found)):
-        kept = await attributes.tag_headers(
-            await store.session(origin.bucket), origin.bucket, found, headers, version_id
-        )
-        headers = attributes.overlay(attributes.inherited(found) | kept, headers)
-        await _join(store, spans, Location(*split(target)), headers)
-        return
     with changing([target]):
-        await store.client.copy(*origin[:2], *split(target), version_id=version_id, headers=headers)
+        if preserve_etag:
+            context = await lifetime_of(store.client).running()
+            ends = (origin.bucket, origin.key), split(target)
+            await copy_object(context, *ends, version_id, build_headers(headers), keeps_parts=True)
+        else:
+            client = store.client
+            await client.copy(*origin[:2], *split(target), version_id=version_id, headers=headers)
 
 
 async def move(store: Store, plan: Plan, batch_size: int | None, keywords: Keywords) -> None:
     """Nothing is removed until all is copied, and then only the version that was."""
     headers, access = store.write_headers(keywords), store.read_headers(keywords)
+    # A pin would overrule the caller's own conditions. The removal is pinned either way.
+    is_conditional = any(name.startswith(f"{SOURCE_PREFIX}if-") for name in headers)
     etags: dict[str, str | None] = {}
     replaced: list[PreconditionError] = []
 
@@ -70,8 +69,10 @@ async def move(store: Store, plan: Plan, batch_size: int | None, keywords: Keywo
         source, listed = Location(*split(str(step.source.key))), step.source.stored
         etag = (listed and listed.etag) or (await _head(store, source, keywords)).etag
         etags[source.path] = etag
+        target = split(step.target_key)
+        await refuse_alias(store.client, (source.bucket, source.key), target, access)
         with changing([step.target_key]):
-            target, pinned = split(step.target_key), headers | source_pin(etag)
+            pinned = headers if is_conditional else headers | source_pin(etag)
             await store.client.copy(source.bucket, source.key, *target, headers=pinned)
 
     async def remove(path: str) -> None:
@@ -124,23 +125,6 @@ def source_pin(etag: str | None, version_id: str | None = None) -> dict[str, str
 async def _head(store: Store, source: Location, keywords: Keywords | None = None) -> ObjectInfo:
     headers = store.read_headers(keywords)
     return await store.client.head(*source[:2], version_id=source.version_id, headers=headers)
-
-
-async def _parts_of(store: Store, source: Location, found: ObjectInfo) -> list[_Span]:
-    """Nothing, if the object was not uploaded in parts."""
-    count = parse_count(bare_etag(found.etag or "").partition("-")[2]) or 0
-    session, sizes = await store.session(source.bucket), [0] * min(count, MAX_PARTS)
-    headers = store.read_headers() | pinning_headers(found.etag, source.version_id)
-
-    async def measure(index: int) -> None:
-        query = [("partNumber", str(index + 1)), *version_query(source.version_id)]
-        reply = await session.call(Request("HeadObject", "HEAD", *source[:2], query, headers))
-        sizes[index] = parse_count(reply.headers.get("content-length")) or 0
-
-    await store.each(range(len(sizes)), measure, None)
-    if sizes and sum(sizes) != found.size:
-        raise InvalidArgumentError("the server does not tell the parts' sizes; drop preserve_etag")
-    return [_Span(source, found.etag, *cut) for cut in pairwise(accumulate(sizes, initial=0))]
 
 
 async def _join(

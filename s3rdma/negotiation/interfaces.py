@@ -40,8 +40,8 @@ class Proposal(Protocol):
         """Wait until another `send` is due, which may be to another node. False if the retry rules
         allow none."""
 
-    async def fail_over(self) -> bool:
-        """Move to another node, if its own has failed and there is one that has not."""
+    async def fail_over(self, *, even_if_up: bool = False) -> bool:
+        """If its own node has failed, move to another. It tries each once between waits."""
 
 
 class Driver(Sender, Protocol):

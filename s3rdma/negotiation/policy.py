@@ -139,7 +139,7 @@ class Policy:
         verdict = self.judge(job, answer)
         if verdict.action is Action.DONE:
             self.support.succeeded(job.scope, None)
-        elif answer.status not in (0, 404):  # A server or bucket that is absent has not refused.
+        elif answer.code != UNSENT and answer.status != 404:  # What is absent has not refused.
             self.support.declined(job.scope, None, verdict.reason or Fallback.UNPROVEN)
 
     def confirms(self, job: Job, put: Answer, head: Answer) -> bool:

@@ -5,7 +5,7 @@ Invariants:
 - An object that a proposal may have left wrong is checked or rewritten before the call ends, even
   under a cancellation.
 - Parts that were proposed are counted before their upload completes.
-- `_enforce` alone decides whether a fallback may stand. Drivers never ask.
+- `_enforce` alone decides whether a fallback may stand.
 """
 
 import asyncio
@@ -49,6 +49,7 @@ REPLY_GRACE_SECONDS = 2.0
 NOOBAA_SMALL_PARTS = 2  # At once, from one client.
 _UNLIMITED = nullcontext()
 _INTERRUPTIONS = (asyncio.CancelledError, KeyboardInterrupt, SystemExit)
+_NO_RDMA_THERE = (Fallback.DECLINED, Fallback.UNAWARE, Fallback.REJECTED)
 _REMEDIES = {
     Fallback.DECLINED: "enable RDMA on the server",
     Fallback.UNAWARE: "use a server that does RDMA, with no proxy that drops the token",
@@ -82,16 +83,18 @@ async def read(driver: Driver, proposal: Proposal, whole: Read | None = None) ->
     Without `whole`, the range is known to be there, and to be due for RDMA.
     """
     policy = driver.policy
-    try:
-        verdict, cause = await _propose_read(driver, proposal, whole), proposal.error
-    except RegistrationError as error:
-        verdict, cause = Verdict(Action.RESEND, error.reason), error
-    if whole is not None and verdict.action is not Action.RAISE:
-        verdict = await whole.accept(verdict)
-    forbidden = verdict.reason if policy.required else None
-    if forbidden and (whole is None or policy.is_eligible(await whole.measure())):
-        _enforce(driver, proposal.job, forbidden, cause)
-    return verdict
+    while True:
+        try:
+            verdict, cause = await _propose_read(driver, proposal, whole), proposal.error
+        except RegistrationError as error:
+            verdict, cause = Verdict(Action.RESEND, error.reason), error
+        if whole is not None and verdict.action is not Action.RAISE:
+            verdict = await whole.accept(verdict)
+        forbidden = verdict.reason if policy.required else None
+        if not forbidden or not (whole is None or policy.is_eligible(await whole.measure())):
+            return verdict
+        if forbidden not in _NO_RDMA_THERE or not await proposal.fail_over(even_if_up=True):
+            _enforce(driver, proposal.job, forbidden, cause)
 
 
 async def write(
@@ -251,7 +254,9 @@ async def _require_proof(driver: Driver, proposal: Proposal, headers: Mapping[st
         failure = await proof.seek(driver, job, headers, proof.checksum_in(proposal.headers))
         if isinstance(failure, RegistrationError):
             raise _UnprovenError(failure.reason, failure)
-        if not (support.is_proven(job.scope) or await proposal.fail_over()):
+        if support.is_proven(job.scope):
+            return
+        if not await proposal.fail_over(even_if_up=driver.policy.required):
             raise _UnprovenError(support.paused_for(job.scope, None) or Fallback.UNPROVEN, failure)
 
 

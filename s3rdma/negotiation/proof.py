@@ -17,7 +17,7 @@ from s3rdma.memory.pool import BlockPool
 from s3rdma.negotiation import uploads
 from s3rdma.negotiation.interfaces import Driver, Proposal
 from s3rdma.negotiation.policy import BODY_HEADERS, Job, probe_job
-from s3rdma.negotiation.verdicts import Answer, Operation
+from s3rdma.negotiation.verdicts import UNSENT, Answer, Operation
 from s3rdma.rdma.provider import Access, RegistrationError
 from s3rdma.s3.headers import access_headers, without_conditions
 from s3rdma.s3.operations import multipart, objects
@@ -114,7 +114,7 @@ class _Probe:
         except RegistrationError as error:
             return error
         except S3RdmaError as error:
-            answer, failure = Answer.of(error), error
+            answer, failure = Answer.of(error) if error.status else Answer(0, code=UNSENT), error
         except TimeoutError as error:
             answer, failure = Answer(408), error
         self._driver.policy.record_probe(job, answer)

@@ -33,6 +33,7 @@ class SupportCache:
         self.refuses_parts = False  # It does RDMA for a PutObject, but not for a part.
         self.wants_exact_windows = False  # A GET's must be as long as the bytes there are.
         self.refuses_checksum_mode = False
+        self.omits_checksums: bool | None = None  # From a range that is the whole object.
         self.largest_window = SAFE_WINDOW  # The most that is known to work.
         self.rejected_checksums: set[str] = set()
         # Where a probe's part was answered with 501: a key that can be read for proof, if known.
@@ -69,6 +70,11 @@ class SupportCache:
     def drop_proof(self, scope: Hashable) -> None:
         self._proven_until.pop(scope, None)
 
+    def drop_proofs_on(self, node: Hashable) -> None:
+        for scope in list(self._proven_until):
+            if isinstance(scope, tuple) and scope[1] is node:
+                self.drop_proof(scope)
+
     def paused_for(self, scope: Hashable, operation: Operation | None) -> Fallback | None:
         """The reason for the last decline, while proposals are paused."""
         streak = self._streaks.get((scope, operation))
@@ -84,6 +90,7 @@ class SupportCache:
         streak.reason = reason
         now = self._clock()
         # A probe takes three requests, so one refusal is enough.
-        if (operation is None or streak.declines >= DECLINES_BEFORE_PAUSE) and now >= streak.until:
+        is_refused_probe = operation is None and reason is not Fallback.NO_REPLY
+        if (is_refused_probe or streak.declines >= DECLINES_BEFORE_PAUSE) and now >= streak.until:
             streak.pause = min(streak.pause * 2 or FIRST_PAUSE_SECONDS, MAX_PAUSE_SECONDS)
             streak.until = now + streak.pause

@@ -2,8 +2,11 @@
 
 import errno
 import resource
+import sys
 from contextlib import suppress
 from pathlib import Path
+
+from s3rdma.rdma.provider import Provider
 
 REMEDY = (
     "raise it with `ulimit -l unlimited`, LimitMEMLOCK=infinity in a systemd unit, or "
@@ -32,3 +35,10 @@ def _is_exempt() -> bool:
         id_map = Path("/proc/self/uid_map").read_text().split()
         return bool(int(capabilities, 16) & _CAP_IPC_LOCK) and id_map == ["0", "0", "4294967295"]
     return False
+
+
+def limit_for(provider: Provider | None) -> int:
+    """How many bytes of windows the limit allows this provider."""
+    locks = provider is not None and provider.name != "shm"
+    allowed = limit() if locks else None
+    return sys.maxsize if allowed is None else allowed

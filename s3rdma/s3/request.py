@@ -23,6 +23,7 @@ class Request:
     body: bytes | memoryview = b""
     urgent: bool = False  # Clean-up, which must not queue behind the client's backlog.
     node: Node | None = None  # The one node that it may go to. With None, the session chooses.
+    first_choice: Node | None = None  # It goes to another only if this one fails.
     failures: int = 0
     failing_since: float = 0.0
     sent: bool = False  # The latest attempt may have reached the server.

@@ -120,6 +120,12 @@ def is_outage(error: S3RdmaError) -> bool:
     return error.status in (502, 503, 504) and not is_throttling(error)
 
 
+def is_unreachable(error: S3RdmaError) -> bool:
+    """Unlike one lost reply, this suggests that the server is restarting."""
+    is_gateways = is_outage(error) and error.status is not None and error.code is None
+    return is_gateways or was_never_sent(error.__cause__)
+
+
 def blames_node(error: S3RdmaError) -> bool:
     """Whether another node might do better."""
     if isinstance(error, TransportError):

@@ -48,6 +48,7 @@ class Session:
     def __init__(self, options: Options, environment: Environment, totals: Counters) -> None:
         self.endpoint = environment.endpoint
         self.region = environment.region
+        self.on_outage: Callable[[Node], None] = lambda node: None
         self._totals = totals
         self._backend = environment.backend
         self._router = Router(
@@ -78,12 +79,15 @@ class Session:
             await self._credentials.aclose()
         await self._backend.aclose()
 
-    async def pick_node(self, bucket: str | None) -> Node:
-        """A node for `Request.node`. Among several, it is one that takes connections, if any do."""
+    async def pick_node(self, bucket: str | None, avoid: Sequence[Node] = ()) -> Node:
+        """A node for `Request.node`. Among several, it is one that takes connections, if any do.
+
+        It is one to `avoid` only if no other is left.
+        """
         routes = self._router.peek(bucket) or await self._router.find(bucket)
         if routes.only:
             return routes.only[0]
-        tried: list[Node] = []
+        tried = list(avoid)
         while True:
             node, route = routes.choose(tried, ahead=True)
             is_known_up = node.is_up and node.last_success
@@ -93,6 +97,7 @@ class Session:
                 await self._backend.open_connection(route.origin, self._timeouts_for(routes, tried))
             except httpx.TransportError as failure:
                 node.failed(responses.translate(Request("Connect", "GET"), route.origin, failure))
+                self.on_outage(node)
                 tried.append(node)
             else:
                 return node
@@ -150,6 +155,12 @@ class Session:
         self._totals.count_retry()
         logger.debug("attempt %d failed, retrying: %s", request.failures, error)
         await asyncio.sleep(delay)
+
+    def count_attempt(self, request: Request, error: S3RdmaError) -> None:
+        """Before going to another node at once. Raises `error` if `max_attempts` forbids that."""
+        self._retries.count_failure(request)
+        if self._retries.is_used_up(request):
+            raise error
 
     async def presign(
         self,
@@ -231,6 +242,8 @@ class Session:
 
     def _choose(self, request: Request, routes: Routes, tried: list[Node]) -> tuple[Node, Route]:
         node = request.node
+        if node is None and request.first_choice is not None and not tried:
+            node = request.first_choice
         if node is None:
             node, route = routes.choose(tried)
         else:
@@ -283,6 +296,8 @@ class Session:
         error, node = failure.error, failure.node
         if retry.blames_node(error):
             node.failed(error)
+            if retry.is_unreachable(error):
+                self.on_outage(node)
         else:
             node.succeeded()
             if not refusals.may_lag(request, error):
@@ -296,9 +311,7 @@ class Session:
         if not others or request.node is not None or (once and request.sent):
             return False
         if request.sent:  # A connection that was never made is no attempt.
-            self._retries.count_failure(request)
-            if self._retries.is_used_up(request):
-                raise error
+            self.count_attempt(request, error)
         self._totals.count_retry()
         logger.debug("trying another node than %s: %s", node, error)
         return True

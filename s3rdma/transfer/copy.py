@@ -4,13 +4,14 @@ A copy means the same at every size: what CopyObject would do with the headers i
 and then either asked of CopyObject or done in parts.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from itertools import accumulate
 
 from s3rdma._util import checksums
 from s3rdma._util.concurrency import for_each
-from s3rdma.config.options import MAX_PART_SIZE
+from s3rdma.config.options import MAX_PART_SIZE, MAX_PARTS
 from s3rdma.errors import IntegrityError, InvalidArgumentError, PreconditionError, ResponseError
 from s3rdma.models import ObjectInfo, TransferResult
 from s3rdma.negotiation.uploads import warn_if_racy
@@ -20,7 +21,9 @@ from s3rdma.s3.headers import (
     SOURCE_PREFIX,
     WRITE_OFFSET,
     access_headers,
+    bare_etag,
     may_match,
+    parse_count,
     parse_http_date,
     pinning_headers,
     same_etag,
@@ -60,9 +63,13 @@ async def copy_object(
     headers: Mapping[str, str],
     *,
     replaces_metadata: bool = False,
+    keeps_parts: bool = False,
 ) -> TransferResult:
-    """`replaces_metadata` drops the source's metadata even if `headers` hold none."""
-    copy = _Copy(context, source, target, version_id, headers, replaces_metadata)
+    """`replaces_metadata` drops the source's metadata even if `headers` hold none.
+
+    `keeps_parts` copies in the parts that the source was uploaded in, which keeps its ETag.
+    """
+    copy = _Copy(context, source, target, version_id, headers, replaces_metadata, keeps_parts)
     info = await copy.look()
     for _ in range(_MAX_VERSIONS - 1):
         try:
@@ -83,6 +90,7 @@ class _Copy:
         version_id: str | None,
         headers: Mapping[str, str],
         replaces_metadata: bool,
+        keeps_parts: bool,
     ) -> None:
         for name in (WRITE_OFFSET, f"{SOURCE_PREFIX}range"):
             if name in headers:
@@ -92,7 +100,7 @@ class _Copy:
                 raise InvalidArgumentError(f"{name!r} must be COPY or REPLACE")
         self._context = context
         self._source, self._target = source, target
-        self._version_id = version_id
+        self._version_id, self._keeps_parts = version_id, keeps_parts
         self._headers = headers
         self._replaces_metadata = replaces_metadata or any(
             name.startswith(METADATA_PREFIX) for name in headers
@@ -121,8 +129,11 @@ class _Copy:
             # S3 keeps all of the source's attributes or none. Callers expect to change some.
             headers = attributes.overlay(self._inherited(info), headers)
             headers[_METADATA_DIRECTIVE] = "REPLACE"
+        if self._keeps_parts and (sizes := await self._part_sizes(info)):
+            return await self._in_parts(info, headers, [0, *accumulate(sizes)])
         if info.size > MAX_SINGLE_COPY:
-            return await self._in_parts(info, headers)
+            step = part_size_for(info.size, COPY_PART_SIZE)
+            return await self._in_parts(info, headers, [*range(0, info.size, step), info.size])
         headers |= objects.copy_source(*self._source, self._version_id)
         request = Request("CopyObject", "PUT", *self._target, headers=headers)
         response = await self._context.session.call(request, "CopyObjectResult")
@@ -140,7 +151,27 @@ class _Copy:
             kept[checksums.METADATA_HEADER] = checksum
         return kept
 
-    async def _in_parts(self, info: ObjectInfo, headers: dict[str, str]) -> TransferResult:
+    async def _part_sizes(self, info: ObjectInfo) -> list[int]:
+        """None at all, if the source was not uploaded in parts."""
+        count = parse_count(bare_etag(info.etag or "").partition("-")[2]) or 0
+        context, sizes = self._context, [0] * min(count, MAX_PARTS)
+        headers = self._access | pinning_headers(info.etag, self._version_id)
+
+        async def measure(index: int) -> None:
+            query = [("partNumber", str(index + 1)), *objects.version_query(self._version_id)]
+            request = Request("HeadObject", "HEAD", *self._source, query, headers)
+            reply = await context.session.call(request)
+            sizes[index] = parse_count(reply.headers.get("content-length")) or 0
+
+        await for_each(range(len(sizes)), measure, at_once=context.options.max_concurrency)
+        if sizes and sum(sizes) != info.size:
+            message = "the server does not tell the parts' sizes; drop preserve_etag"
+            raise InvalidArgumentError(message)
+        return sizes
+
+    async def _in_parts(
+        self, info: ObjectInfo, headers: dict[str, str], bounds: Sequence[int]
+    ) -> TransferResult:
         context = self._context
         if headers.get(_METADATA_DIRECTIVE) != "REPLACE":
             others = {n: v for n, v in headers.items() if not n.startswith(ATTRIBUTES)}
@@ -153,31 +184,30 @@ class _Copy:
         found = await self._checksum_headers(info)
         algorithm = next((name for name, key in checksums.HEADERS.items() if key in found), None)
         try:
-            return await self._copy_parts(info, headers, algorithm, found)
+            return await self._copy_parts(bounds, headers, algorithm, found)
         except ResponseError as error:
             # CopyObject would keep the checksum, but not every server can sum a copied part.
             if algorithm is None or error.status not in (400, 501):
                 raise
-        return await self._copy_parts(info, headers, None, found)
+        return await self._copy_parts(bounds, headers, None, found)
 
     async def _copy_parts(
         self,
-        info: ObjectInfo,
+        bounds: Sequence[int],
         headers: Mapping[str, str],
         algorithm: str | None,
         source_headers: Mapping[str, str],
     ) -> TransferResult:
-        context, step = self._context, part_size_for(info.size, COPY_PART_SIZE)
+        context = self._context
 
-        async def copy_part(start: int) -> None:
-            span = start, min(start + step, info.size)
-            number = start // step + 1
+        async def copy_part(number: int) -> None:
+            span = bounds[number - 1], bounds[number]
             await uploader.copy_part(number, self._source, *span, version_id=self._version_id)
 
         uploader = await MultipartUploader.begin(context, *self._target, headers, algorithm)
         async with uploader:
-            starts = range(0, info.size, step)
-            await for_each(starts, copy_part, at_once=context.options.max_concurrency)
+            numbers = range(1, len(bounds))
+            await for_each(numbers, copy_part, at_once=context.options.max_concurrency)
             self._check_parts(uploader, source_headers)
             stored = await uploader.complete()
         return CopyResult(size=stored.size, etag=stored.etag, version_id=stored.version_id)

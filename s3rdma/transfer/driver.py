@@ -43,6 +43,7 @@ class ClientDriver:
     ) -> None:
         self.session = session
         self.policy = policy
+        session.on_outage = policy.support.drop_proofs_on  # It may come back without RDMA.
         self.memory = memory
         self.windows = Limiter(options.max_concurrency)
         self.small_parts = self.runtime.semaphore(procedures.NOOBAA_SMALL_PARTS)
@@ -121,9 +122,10 @@ class ClientProposal:
         self._buffer = buffer
         self._on_reply = on_reply
         self._written = 0
+        self._tried: list[Node] = []  # Since the last wait.
 
     @property
-    def _node(self) -> Node:
+    def node(self) -> Node:
         assert isinstance(self.job.node, Node)
         return self.job.node
 
@@ -146,20 +148,26 @@ class ClientProposal:
 
     async def back_off(self) -> bool:
         assert self.error is not None
-        if await self.fail_over():
-            return True
+        session = self._driver.session
         with suppress(S3RdmaError):
-            await self._driver.session.back_off(self._request, self.error)
-            await self.fail_over()
+            if not await self.fail_over():
+                await session.back_off(self._request, self.error)
+                self._tried.clear()
+                self.job = replace(self.job, node=await session.pick_node(self.job.bucket))
+            elif self.answer.code != UNSENT:
+                session.count_attempt(self._request, self.error)
             return True
         return False
 
-    async def fail_over(self) -> bool:
-        if self._node.is_up:
+    async def fail_over(self, *, even_if_up: bool = False) -> bool:
+        if self.node.is_up and not even_if_up:
             return False
-        node = await self._driver.session.pick_node(self.job.bucket)
+        self._tried.append(self.node)
+        node = await self._driver.session.pick_node(self.job.bucket, self._tried)
+        if node in self._tried:
+            return False
         self.job = replace(self.job, node=node)
-        return node.is_up
+        return True
 
     def raise_if_failed(self, verdict: Verdict) -> None:
         if verdict.action is Action.RAISE:
@@ -168,7 +176,7 @@ class ClientProposal:
 
     async def _send_token(self, window: Window) -> None:
         request = self._request.without_body()
-        request.node = self._node  # The proof is this node's.
+        request.node = self.node  # The proof is this node's.
         try:
             policy = self._driver.policy
             request.headers = policy.proposal_headers(self.job, window.token, self.headers)
@@ -192,7 +200,7 @@ class ClientProposal:
         if self._on_reply is not None:
             self._written = await self._on_reply(reply, verdict)
         if verdict.action is Action.DONE:
-            self._driver.session.credit(self._node, self._written or self.job.size)
+            self._driver.session.credit(self.node, self._written or self.job.size)
         if verdict.action is not Action.USE_BODY:
             with suppress(httpx.TransportError):  # Read only so as to keep the connection.
                 await read_body(reply, MAX_ERROR_BYTES)

@@ -124,7 +124,7 @@ class Chaos:
             [name] = chance.choices(list(faults), weights)
             self.note(name, [tag])
             return await faults[name](call)
-        except S3Error:  # The client has taken back the window that was to be spoilt.
+        except S3Error:  # The client has taken back the window that was to be corrupted.
             return await call.hang_up()
         finally:
             self._running[tag] -= 1

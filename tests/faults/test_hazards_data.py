@@ -364,7 +364,7 @@ class TestPlainServers:
         assert (await rig.stored(), rule.hits) == (DATA, 1)
         assert "rejects crc32c" in caplog.text
 
-    async def test_bytes_spoilt_on_the_way_do_not_turn_checksums_off(self, rig):
+    async def test_bytes_corrupted_on_the_way_do_not_turn_checksums_off(self, rig):
         async def spoil(call):
             return await call.forward(body=bytes(SMALL))
 

@@ -271,3 +271,12 @@ def test_put_resumes(intercepted, server, bucket, tmp_path, monkeypatch):
     assert operations(server).count("UploadPart") == 1
     fs.get(f"{bucket}/a", tmp_path / "b", resume=True)
     assert (tmp_path / "b").read_bytes() == data
+
+
+def test_several_endpoints_share_the_requests(server, options, bucket):
+    urls = [server.endpoint_url, server.endpoint_url.replace("127.0.0.1", "localhost")]
+    fs = S3RdmaFileSystem(**options | {"endpoint_url": urls})
+    for name in "abcdef":
+        fs.pipe(f"{bucket}/{name}", b"data")
+    hosts = {request.headers["host"] for request in [*server.requests][-6:]}
+    assert hosts == {url.partition("//")[2] for url in urls}

@@ -5,12 +5,15 @@ import contextlib
 import os
 import sys
 import threading
+from functools import partial
 
 import httpx
 import pytest
 
 from s3rdma import InvalidArgumentError, PreconditionError
+from s3rdma.fsspec import S3RdmaFileSystem
 from tests.fsspec.test_files import OPENERS, WRAPPERS, write
+from tests.support.data import PART
 
 
 @contextlib.contextmanager
@@ -241,3 +244,50 @@ def test_another_threads_write_is_no_part_of_a_transaction(fs, bucket, stored):
     assert list(stored()) == ["theirs"]
     fs.end_transaction()
     assert list(stored()) == ["mine", "theirs"]
+
+
+@pytest.mark.parametrize(
+    "condition",
+    [
+        {"x-amz-copy-source-if-match": '"other"'},
+        {"x-amz-copy-source-if-unmodified-since": "Mon, 01 Jan 2001 00:00:00 GMT"},
+    ],
+)
+def test_a_condition_on_the_source_stops_every_kind_of_copy(fs, client, bucket, condition):
+    client.put(bucket, "a", bytes(PART + 1))
+    for call in (fs.mv, fs.cp_file, partial(fs.cp_file, preserve_etag=True)):
+        with pytest.raises(PreconditionError):
+            call(f"{bucket}/a", f"{bucket}/b", headers=condition)
+    assert fs.ls(bucket) == [f"{bucket}/a"]
+
+
+def test_a_copy_that_keeps_the_etag_is_a_copy_like_any_other(fs, client, bucket):
+    etag = client.put(bucket, "a", bytes(PART + 1), metadata={"old": "1"}).etag
+    replace = {"Metadata": {"new": "2"}, "MetadataDirective": "REPLACE"}
+    fs.cp_file(f"{bucket}/a", f"{bucket}/b", preserve_etag=True, **replace)
+    result = client.get_into(bucket, "b", bytearray(PART + 1))
+    assert (result.etag, result.verified) == (etag, True)
+    assert client.head(bucket, "b").metadata == {"new": "2"}
+
+
+def test_a_move_names_the_payer_in_every_request(options, server, bucket, store):
+    store("a")
+    before = len(server.requests)
+    S3RdmaFileSystem(**options, requester_pays=True).mv(f"{bucket}/a", f"{bucket}/b")
+    payers = {r.headers.get("x-amz-request-payer") for r in [*server.requests][before:]}
+    assert payers == {"requester"}
+
+
+def test_a_move_to_another_spelling_of_the_same_object_is_refused(
+    fs, intercepted, client, bucket, store, stored
+):
+    def ignore_case(request):
+        if request.url.path.endswith("/A") and request.method == "HEAD":
+            return httpx.Response(200, headers=dict(client.head(bucket, "a").headers))
+        return None
+
+    store("a")
+    with pytest.raises(InvalidArgumentError, match="as one object"):
+        intercepted(ignore_case).mv(f"{bucket}/a", f"{bucket}/A")
+    fs.mv(f"{bucket}/a", f"{bucket}/A")
+    assert stored() == {"A": "a"}

@@ -56,7 +56,7 @@ class Driver:
     async def back_off(self):
         return self.steps.count(PROPOSE) < self.attempts
 
-    async def fail_over(self):
+    async def fail_over(self, even_if_up):
         return False
 
     async def call(self, request, root=None):

@@ -1,14 +1,27 @@
 """What Ceph and Versity do, and stores of several nodes."""
 
 import asyncio
+from contextlib import AsyncExitStack
 
 import pytest
 
-from s3rdma import Client, Fallback, InvalidRangeError, RdmaUnavailableError
+from s3rdma import Client, Fallback, InvalidRangeError, RdmaUnavailableError, files
+from s3rdma.boto import accelerate, stats
 from s3rdma.negotiation import support_cache
 from s3rdma.rdma import memlock
 from s3rdma.testing import Server
-from tests.faults.injector import GET, HEAD, PART, PUT, TOKEN, Injector, refuse, unaware
+from tests.boto import clients as boto
+from tests.faults.injector import (
+    GET,
+    HEAD,
+    PART,
+    PUT,
+    TOKEN,
+    Injector,
+    lose_request,
+    refuse,
+    unaware,
+)
 from tests.faults.rig import SMALL, context_of, direct_only
 from tests.negotiation.test_scenarios import DATA, caller, required  # noqa: F401
 from tests.support.data import MIB
@@ -112,6 +125,32 @@ async def test_elsewhere_a_refused_part_is_followed_by_a_read(rig, caller):  # n
     assert await rig.stored() == DATA
 
 
+@pytest.mark.parametrize("is_required", [False, True])
+@pytest.mark.parametrize(
+    ("behaviour", "sizes"), [("accepts", [8, 32, 32, 8]), ("ceph", [8, 32, *[8] * 9])]
+)
+async def test_a_boto_body_that_is_read_whole_takes_windows_up_to_the_cap(
+    rig, is_required, behaviour, sizes
+):
+    await rig.store(LARGE)
+    rig.server.behaviour = behaviour
+    async with boto.open_client("boto3", rig.server) as client:
+        accelerate(client, rdma="shm", require_rdma=is_required)
+        assert await boto.read(client, "key") == LARGE
+        assert (stats(client).path, stats(client).fallbacks) == ("shm", {})
+    assert windows(rig) == sizes
+
+
+async def test_a_pause_after_an_outage_does_not_blame_declines(rig):
+    await rig.store(DATA)
+    rig.faults.add(refuse(500, "InternalError"), GET, proposed=True, times=None)
+    client = rig.client()
+    for _ in range(5):
+        await client.get("bucket", "key")
+    assert rig.faults.seen(GET).count(f"{GET}+token") == 3
+    assert client.stats.fallbacks == {Fallback.SERVER_ERROR: 5}
+
+
 class TestNodes:
     @pytest.fixture
     def second(self, rig):
@@ -131,7 +170,7 @@ class TestNodes:
 
     async def test_required_rdma_goes_on_while_one_node_is_up(self, rig, second):
         url, faults = second
-        options = {"rdma": "shm", "rdma_threshold": 1, "require_rdma": True, "max_attempts": 1}
+        options = {"rdma": "shm", "rdma_threshold": 1, "require_rdma": True, "max_attempts": 2}
         async with Client([url, rig.server.endpoint_url], **options) as client:
             for number in range(8):
                 if number == 4:
@@ -140,3 +179,78 @@ class TestNodes:
                 assert await client.get("bucket", "key") == DATA
             assert client.stats.path == "shm"
         assert f"{PUT}+token" in faults.seen() or f"{GET}+token" in faults.seen()
+
+    @pytest.fixture
+    async def open_both(self, rig, second):
+        async with AsyncExitStack() as stack:
+            urls = [rig.server.endpoint_url, second[0]]
+            yield lambda **options: stack.enter_async_context(
+                Client(urls, rdma="shm", rdma_threshold=1, **options)
+            )
+
+    async def test_each_node_is_probed_once_when_all_hang_up(self, rig, second, open_both):
+        for faults in (rig.faults, second[1]):
+            faults.add(lose_request, proposed=True, is_probe=None, times=None)
+        client = await open_both()
+        assert (await client.put("bucket", "key", DATA)).path == "http"
+        assert client.stats.requests < 12
+        assert await rig.stored() == DATA
+
+    @pytest.mark.parametrize("attempts", [1, 2, 3])
+    async def test_required_rdma_obeys_max_attempts(self, rig, second, open_both, attempts):
+        await rig.store(DATA)
+        for faults in (rig.faults, second[1]):
+            faults.add(refuse(500, "InternalError"), proposed=True, is_probe=None, times=None)
+        client = await open_both(require_rdma=True, max_attempts=attempts)
+        with pytest.raises(RdmaUnavailableError):
+            await client.get("bucket", "key")
+        assert len(rig.faults.seen(GET) + second[1].seen(GET)) == attempts
+        with pytest.raises(RdmaUnavailableError):
+            await client.put("bucket", "key", b"new")
+        assert await rig.stored() == DATA
+
+    async def test_required_rdma_passes_over_a_node_without_it(self, second, open_both):
+        second[1].add(unaware, proposed=True, is_probe=None, times=None)
+        client = await open_both(require_rdma=True)
+        for _ in range(3):
+            await client.put("bucket", "key", DATA)
+        assert [await client.get("bucket", "key") for _ in range(3)] == [DATA] * 3
+        assert (client.stats.path, client.stats.rdma_bytes) == ("shm", 6 * SMALL)
+        assert f"{GET}+token" in second[1].seen()
+
+    async def test_a_repair_goes_to_the_node_that_emptied_the_object(self, rig, second, open_both):
+        client = await open_both()
+        for _ in range(2):
+            await client.put("bucket", "proof", DATA)
+        second[1].add(unaware, PUT, proposed=True)
+        for key in "ab":
+            await client.put("bucket", key, DATA, if_none_match="*")
+            assert await rig.stored(key) == DATA
+        assert client.stats.fallbacks == {Fallback.UNAWARE: 1}
+        assert PUT not in rig.faults.seen()
+
+
+async def test_a_node_that_was_unreachable_must_give_proof_again(rig):
+    client = rig.client()
+    await client.put("bucket", "key", DATA)
+    rig.faults.add(refuse(502, None), HEAD)
+    await client.head("bucket", "key")
+    rig.faults.add(unaware, proposed=True, is_probe=None, times=None)
+    await client.put("bucket", "key", DATA)
+    assert rig.faults.seen(PUT) == [f"{PUT}+token", PUT]
+
+
+async def test_probes_that_get_no_reply_are_paused_after_three(rig):
+    rig.faults.add(lose_request, PART, is_probe=True, times=None)
+    client = rig.client()
+    for _ in range(6):
+        await client.put("bucket", "key", DATA)
+    assert rig.faults.seen().count(f"probe {PART}+token") == 3
+
+
+async def test_a_file_goes_in_one_put_where_parts_cannot_go_by_rdma(rig):
+    rig.server.behaviour = "versity-cuobject"
+    client = rig.client(part_size=None)
+    async with files.open(client, "bucket", "key", "wb") as file:
+        await file.write(LARGE[: 20 * MIB])
+    assert (client.stats.rdma_bytes, client.stats.http_bytes) == (20 * MIB, 0)

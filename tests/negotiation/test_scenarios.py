@@ -75,6 +75,14 @@ class BotoCaller(ClientCaller):
         return stats(self.client)
 
 
+@pytest.fixture(autouse=True, params=["accepts", "ceph", "versity-rc", "versity-cuobject"])
+def probe(request, rig):
+    """The server plays each behaviour. This is what a probe that succeeds then sends."""
+    rig.server.behaviour = request.param
+    by_put = [f"probe {PUT}+token", "probe Delete"]
+    return [*PROBE, *by_put] if request.param == "versity-cuobject" else PROBE
+
+
 @pytest.fixture
 def required():
     return False
@@ -91,9 +99,9 @@ async def caller(request, rig, required):
         yield BotoCaller(accelerate(client, **options))
 
 
-async def test_the_first_write_is_probed_with_its_own_kind_of_checksum(rig, caller):
+async def test_the_first_write_is_probed_with_its_own_kind_of_checksum(rig, caller, probe):
     await caller.put()
-    assert rig.faults.seen() == [*PROBE, f"{PUT}+token"]
+    assert rig.faults.seen() == [*probe, f"{PUT}+token"]
     assert CRC in rig.faults.calls[1].headers
     assert (caller.stats().path, await rig.stored()) == ("shm", DATA)
 
@@ -126,10 +134,12 @@ async def test_a_probe_has_a_time_limit(rig, caller, monkeypatch):
         (refuse(500, "InternalError"), [PUT], "server_error"),
     ],
 )
-async def test_a_put_that_goes_wrong_ends_whole(rig, caller, fault, steps, reason, create_only):
+async def test_a_put_that_goes_wrong_ends_whole(
+    rig, caller, probe, fault, steps, reason, create_only
+):
     rig.faults.add(fault, PUT)
     await caller.put(create_only)
-    assert rig.faults.seen() == [*PROBE, f"{PUT}+token", *steps]
+    assert rig.faults.seen() == [*probe, f"{PUT}+token", *steps]
     assert (caller.stats().fallbacks, await rig.stored()) == ({reason: 1}, DATA)
 
 

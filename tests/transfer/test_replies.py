@@ -107,9 +107,10 @@ async def test_a_failed_proposal_is_sent_once_more_without_its_token(rig, fault,
     rig.faults.add(fault, proposed=True, times=None)
     for result in await get_put_and_part(rig, client):
         assert (result.path, result.http_bytes, result.fallbacks) == ("http", SMALL, {reason: 1})
-    assert rig.faults.seen(GET, PUT, PART) == [
-        name + token for name in (GET, PUT, PART) for token in ("+token", "")
-    ]
+    seen = rig.faults.seen(GET, PUT, PART)
+    if fault is FAILURES["502"][0]:  # The server may have restarted, so it is probed again.
+        seen = [call for call in seen if not call.startswith("probe")]
+    assert seen == [name + token for name in (GET, PUT, PART) for token in ("+token", "")]
 
 
 @pytest.mark.parametrize(

@@ -34,11 +34,16 @@ async def download(client, tmp_path):
     return (tmp_path / "file").read_bytes(), result.verified
 
 
+async def resume(client, tmp_path):
+    result = await client.download_file("bucket", "key", tmp_path / "file", resume=True)
+    return (tmp_path / "file").read_bytes(), result.verified
+
+
 async def get(client, tmp_path):
     return await client.get("bucket", "key"), True
 
 
-@pytest.fixture(params=[read_into, stream, download, get])
+@pytest.fixture(params=[read_into, stream, download, resume, get])
 def read(request, tmp_path):
     return functools.partial(request.param, tmp_path=tmp_path)
 
@@ -118,15 +123,17 @@ async def test_a_checksum_that_was_missed_fails_the_read(rig, status):
     assert caught.value.status == status
 
 
-async def test_a_checksum_in_the_metadata_needs_no_other_request(rig, read):
+async def test_on_noobaa_a_checksum_in_the_metadata_needs_no_other_request(rig, read):
     stored = to_metadata("crc32c", checksum_of("crc32c", DATA), len(DATA))
-    rig.faults.add(with_headers({METADATA_HEADER: stored}), GET, times=None)
+    rig.faults.add(
+        with_headers({METADATA_HEADER: stored, "server": "NooBaa"}), GET, HEAD, times=None
+    )
     await rig.store(DATA)
     assert await read(rig.client()) == (DATA, True)
     await rig.store(WRONG)
     with pytest.raises(IntegrityError):
         await read(rig.client())
-    assert rig.faults.seen(HEAD) == []
+    assert len(rig.faults.seen(HEAD)) == (2 if read.func is resume else 0)
 
 
 @pytest.mark.parametrize("data", [b"", b"small"])
@@ -144,6 +151,46 @@ async def test_a_server_that_gives_no_checksum_with_a_range_is_asked(rig):
     rig.faults.add(with_headers({CRC: checksum_of("crc32c", b"other")}), HEAD)
     with pytest.raises(IntegrityError):
         await rig.client().get("bucket", "key")
+
+
+async def test_an_unknown_server_is_asked_to_learn_whether_it_omits_checksums(rig):
+    await rig.store(b"small")
+    rig.faults.add(with_headers({"server": "nginx"}), GET, times=None)
+    plain, quiet = rig.client(), rig.client()
+    for _ in range(3):
+        await plain.get("bucket", "key")
+    assert rig.faults.seen(HEAD) == [HEAD]
+    rig.faults.add(with_headers({CRC: checksum_of("crc32c", b"other")}), HEAD, times=None)
+    for _ in range(2):
+        with pytest.raises(IntegrityError):
+            await quiet.get("bucket", "key")
+
+
+async def test_the_servers_checksum_overrules_a_stale_one_in_the_metadata(rig, read):
+    stale = to_metadata("crc32c", checksum_of("crc32c", WRONG), len(DATA))
+    await rig.client().put("bucket", "key", DATA)
+    rig.faults.add(with_headers({METADATA_HEADER: stale}), GET, times=None)
+    assert await read(rig.client()) == (DATA, True)
+
+
+async def test_a_parts_size_that_was_missed_fails_the_read(rig):
+    await rig.store(WRONG)
+    rig.faults.add(refuse(500), HEAD, where=lambda call: "partNumber" in call.query, times=None)
+    rig.faults.add(in_parts("sha256", [PART, 9 * KIB]), HEAD, times=None)
+    with pytest.raises(ResponseError, match="500"):
+        await rig.client().get("bucket", "key")
+
+
+@pytest.mark.parametrize(("refusals", "verified"), [(1, True), (None, False)])
+async def test_only_a_repeated_refusal_ends_verification(rig, tmp_path, caplog, refusals, verified):
+    client = rig.client(rdma="off")
+    await client.put("bucket", "key", DATA)
+    rig.faults.add(
+        refuse(400), where=lambda call: "x-amz-checksum-mode" in call.headers, times=refusals
+    )
+    for _ in range(2):
+        assert await read_into(client, tmp_path) == (DATA, verified)
+    assert caplog.text.count("not verified") == (not verified)
 
 
 async def test_a_server_that_refuses_to_be_asked_is_asked_once(rig):
@@ -168,7 +215,12 @@ async def test_a_server_that_would_unzip_gives_the_stored_bytes(rig, read):
 
     await rig.store(DATA, content_encoding="gzip")
     rig.faults.add(unzip, where=lambda call: call.headers["accept-encoding"] != "gzip", times=None)
-    assert (await read(rig.client(rdma="off")))[0] == DATA
+    client = rig.client(rdma="off")
+    assert (await read(client))[0] == DATA
+    assert await client.get_ranges("bucket", "key", [(0, 9), (PART, 9)]) == [
+        DATA[:9],
+        DATA[PART:][:9],
+    ]
 
 
 def with_own_checksum(most):

@@ -7,10 +7,9 @@ To resume, a journal lies beside it. That is JSON, a value to a line: first `{"v
 "object": ...}`, and then `[start, stop, crc32c]` for each range that has been written.
 """
 
-import errno
-import fcntl
 import hashlib
 import json
+import logging
 import os
 import socket
 import stat
@@ -18,11 +17,12 @@ from contextlib import suppress
 from typing import Any
 
 from s3rdma._util.checksums import Checksum, checksum_of
-from s3rdma._util.localfs import ReplacementFile
+from s3rdma._util.localfs import ReplacementFile, try_lock
+
+logger = logging.getLogger("s3rdma")
 
 JOURNAL_VERSION = 1
 _READ_BYTES = 8 << 20
-_NO_LOCKS = (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP)
 _OWNER_BITS = stat.S_IRUSR | stat.S_IWUSR
 
 
@@ -50,6 +50,8 @@ class PartialFile(ReplacementFile):
             flags = os.O_WRONLY | os.O_CREAT | os.O_EXCL | os.O_APPEND
             self._journal = os.open(self._journal_path, flags, 0o600)
             self._note({"version": JOURNAL_VERSION, "object": identity}, *kept)
+        elif identity is not None:
+            logger.warning("no lock is to be had beside %s, so it cannot be resumed", self._path)
         return sorted((start, stop) for start, stop, _ in kept)
 
     def write(self, view: memoryview, offset: int) -> None:
@@ -126,15 +128,12 @@ class PartialFile(ReplacementFile):
 def _claim(fd: int, path: str) -> bool:
     """Whether the file is this user's alone, and no other download is at work on it."""
     try:
-        fcntl.flock(fd, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        status = os.fstat(fd)
+        is_ours, status = try_lock(fd), os.fstat(fd)
+        if is_ours is None and not status.st_size:
+            os.unlink(path)  # No download can use the name, so none would remove it.
         is_plain = stat.S_ISREG(status.st_mode) and status.st_nlink == 1
         # The download that held the lock may have given it the target's name meanwhile.
-        is_there = os.path.samestat(status, os.lstat(path))
-    except OSError as error:
-        if error.errno in _NO_LOCKS:  # No download can use the name, so none would remove it.
-            with suppress(OSError):
-                if not os.fstat(fd).st_size:
-                    os.unlink(path)
+        is_there = bool(is_ours) and os.path.samestat(status, os.lstat(path))
+    except OSError:
         return False
     return is_plain and is_there and (status.st_uid == os.geteuid() or not status.st_size)

@@ -1,5 +1,6 @@
 """Reading ranges of one version of an object."""
 
+import logging
 import time
 from collections.abc import Callable, Mapping
 from dataclasses import replace
@@ -25,6 +26,8 @@ from s3rdma.transfer.context import TransferContext
 from s3rdma.transfer.download.hedging import Hedger
 from s3rdma.transfer.download.request import RangeRequest
 from s3rdma.transfer.download.verification import Reread, Verifier
+
+logger = logging.getLogger("s3rdma")
 
 _NO_LIMIT = 1 << 63
 _CHECKSUM_MODE = "x-amz-checksum-mode"
@@ -62,7 +65,7 @@ class RangeReader:
         self._headers = headers
         self._counters = counters
         self.hedger: Hedger | None = None
-        self.fell_back = self._verified = False
+        self.fell_back = self._verified = self._was_refused = False
         self._asks_checksum = (
             context.checks_reads and not context.policy.support.refuses_checksum_mode
         )
@@ -109,7 +112,7 @@ class RangeReader:
             try:
                 reason = await piece.fetch()
             except SizeUnknownError:
-                self._accept_gzip(await self.ask_size(piece))
+                await self.ask_size(piece)
             except (InvalidRangeError, PreconditionError) as error:
                 if self.start > self.version.size >= 0:
                     raise  # A HEAD has shown that the offset is past the end.
@@ -152,6 +155,7 @@ class RangeReader:
             except ResponseError as error:
                 if not self._drop_checksum_mode(error):
                     raise
+        self._accept_gzip(info)
         first, request.headers = self.version.size < 0, self._headers
         self.version.check(request, 200, info.headers, info.size)
         if first:
@@ -188,14 +192,21 @@ class RangeReader:
             message = too_small(self.capacity, self.stop - self.start)
             raise request.error(InvalidArgumentError, message)
         if self.context.checks_reads:
-            self.context.policy.support.refuses_checksum_mode = not self._asks_checksum
+            support = self.context.policy.support
+            if not self._asks_checksum and not support.refuses_checksum_mode:
+                logger.warning("the server refuses %s, so reads are not verified", _CHECKSUM_MODE)
+                support.refuses_checksum_mode = True
             if (self.start, self.stop) == (0, size):
-                verifier = Verifier(request, size, self._head)
+                verifier = Verifier(request, size, self._head, support)
                 self.verifier = verifier if verifier.begin(headers, is_whole=is_whole) else None
         if piece is not None:
             piece.stop = min(piece.stop, size)
         if (piece.stop if piece else 0) < self.stop:
             self._begin_rest(piece)
+
+    def follow(self, leader: "RangeReader") -> None:
+        """Read the version that `leader` has fixed, in the same encoding."""
+        self.version, self._headers = leader.version, leader._headers  # noqa: SLF001
 
     def begin_known(self) -> None:
         """For a reader that was given its `version`, and so has no first reply to wait for."""
@@ -230,7 +241,7 @@ class RangeReader:
             has_ranges = self.version.size > self.context.options.base_part_size
             if part is None and has_ranges and error.status == 412:
                 raise changed(request, error.status, error.headers) from error
-            if part is None and (is_transient(error) or (has_ranges and error.status == 404)):
+            if is_transient(error) or (part is None and has_ranges and error.status == 404):
                 raise
             return {}
         # Some servers give each part an ETag of its own.
@@ -240,11 +251,15 @@ class RangeReader:
         return {**headers, _CHECKSUM_MODE: "ENABLED"} if self._asks_checksum else headers
 
     def _drop_checksum_mode(self, error: ResponseError) -> bool:
-        """Backblaze refuses the header. If the read then works, that is remembered."""
-        named = "checksum" in error.message.lower() or not error.code
-        refused = self._asks_checksum and error.status in (400, 501) and named
-        self._asks_checksum &= not refused
-        return refused
+        """Whether to send again. Backblaze refuses the header, and if the read works without it,
+        that is remembered. A refusal that gives no reason counts only if it comes twice."""
+        is_named = "checksum" in error.message.lower()
+        if not self._asks_checksum or error.status not in (400, 501):
+            return False
+        if error.code and not is_named:
+            return False
+        self._asks_checksum, self._was_refused = not (is_named or self._was_refused), True
+        return True
 
     def _accept_gzip(self, info: ObjectInfo) -> None:
         """Google and Cloudflare unzip a gzip object, and drop its length, unless gzip is accepted.

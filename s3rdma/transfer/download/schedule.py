@@ -31,16 +31,15 @@ def range_size(reader: RangeReader, rest: int, *, is_staged: bool) -> int:
     """
     context, options = reader.context, reader.context.options
     part = options.base_part_size
-    if reader.ranges_have_claims or (context.provider and options.part_size):
+    if reader.ranges_have_claims or options.part_size:
         return part
     roomy = max(options.memory_limit // options.max_concurrency, part) if is_staged else _MAX_WINDOW
     if reader.expects_rdma:
-        locks = context.provider is not None and context.provider.name != "shm"
-        lockable = ((locks and memlock.limit()) or math.inf) / (2 * options.max_concurrency)
+        lockable = memlock.limit_for(context.provider) // (2 * options.max_concurrency)
         cap = context.policy.support.max_window or _MAX_WINDOW
         size = min(_round_up(rest / _WINDOWS), roomy, lockable, cap)
         return max(int(size) // MIB * MIB, SAFE_WINDOW)
-    if options.part_size is None and reader.latency > _FAR_SECONDS:
+    if reader.latency > _FAR_SECONDS:
         share = _round_up(rest / max(options.max_concurrency - 1, 1))  # The first range has one.
         if share < part:
             return max(share, _FAR_RANGE)

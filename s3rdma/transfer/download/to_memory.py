@@ -161,7 +161,7 @@ async def read_ranges(
 
     async def follow(group: _Group) -> None:
         reader = new_reader(group.start, min(group.stop, leader.version.size) - group.start)
-        reader.version = leader.version
+        reader.follow(leader)
         await read_group(group, reader)
 
     await read_group(first, leader)

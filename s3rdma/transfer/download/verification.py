@@ -17,6 +17,7 @@ from s3rdma._util import checksums
 from s3rdma._util.checksums import CRCS, HEADERS, Checksum
 from s3rdma._util.concurrency import for_each, wait_shielded
 from s3rdma.errors import IntegrityError
+from s3rdma.negotiation.support_cache import SupportCache
 from s3rdma.s3.headers import bare_etag, parse_count
 from s3rdma.s3.request import Request
 
@@ -28,8 +29,11 @@ Head = Callable[[int | None], Awaitable[Mapping[str, str]]]
 Reread = Callable[[int, int], AsyncGenerator[bytes | memoryview, None]]
 
 _HEADS_AT_ONCE = 8
+_PARTS_UNKNOWN = "%r is not verified: its parts are not known"
 # These send no checksum with a range, even if it is the whole object.
 _QUIET_SERVERS = ("minio", "aistor", "seaweedfs")
+# These do. Any other name may be a proxy's, so that server is asked once.
+_TELLING_SERVERS = ("amazons3", "s3rdma")
 
 
 class Claim(NamedTuple):
@@ -60,8 +64,8 @@ def _value_length(algorithm: str) -> int:
 
 
 class Verifier:
-    def __init__(self, request: Request, size: int, head: Head) -> None:
-        self._request, self._size, self._head = request, size, head
+    def __init__(self, request: Request, size: int, head: Head, support: SupportCache) -> None:
+        self._request, self._size, self._head, self._support = request, size, head, support
         self._claim: Claim | None = None
         self._sums: _Sums | None = None
         self._asking: asyncio.Task[None] | None = None
@@ -77,19 +81,18 @@ class Verifier:
     def begin(self, headers: Mapping[str, str], *, is_whole: bool) -> bool:
         """Take the first reply. False if there will be nothing to check."""
         claim = claim_in(headers)
-        if claim is None and (stored := checksums.from_metadata(headers, self._size)):
-            self._adopt(Claim(*stored), [self._size])
-        elif claim is not None and not claim.is_composite:
+        if claim is not None and not claim.is_composite:
             # With a range, servers send its checksum or the object's, and never say which.
             self._first_claim = None if is_whole else claim
             self._adopt(claim, [self._size])
-        else:
-            server = headers.get("server", "").lower()
-            told_all = claim is None and is_whole and not server.startswith(_QUIET_SERVERS)
-            if told_all or server.startswith("noobaa"):
-                return False
-            self._asking = asyncio.create_task(self._ask())
-        return True
+            return True
+        if stored := checksums.from_metadata(headers, self._size):
+            self._adopt(Claim(*stored), [self._size])  # Unless the server turns out to have one.
+        server = headers.get("server", "").lower()
+        is_untold = claim is None and is_whole
+        if not server.startswith("noobaa") and (not is_untold or self._may_be_quiet(server)):
+            self._asking = asyncio.create_task(self._ask(is_untold))
+        return self._claim is not None or self._asking is not None
 
     def expect(self, start: int, stop: int, headers: Mapping[str, str]) -> None:
         """Take the reply that begins a range. It may stop short of the range's end."""
@@ -126,7 +129,7 @@ class Verifier:
         if claim.parts:
             sizes = await self._part_sizes(claim.parts, guess=False)
             if sizes is None or (reread is None and sizes != sums.sizes):
-                logger.warning("%r is not verified: its parts are not known", self._request.key)
+                logger.warning(_PARTS_UNKNOWN, self._request.key)
                 return False
             if sizes != sums.sizes or not claim.is_composite:
                 again = sums if sizes == sums.sizes else _Sums(claim.algorithm, sizes)
@@ -138,6 +141,12 @@ class Verifier:
         if self._asking is not None:
             self._asking.cancel()
             await wait_shielded([self._asking])
+
+    def _may_be_quiet(self, server: str) -> bool:
+        if server.startswith(_QUIET_SERVERS):
+            return True
+        is_unknown = bool(server) and not server.startswith(_TELLING_SERVERS)
+        return is_unknown and self._support.omits_checksums is not False
 
     def _compare(self, claim: Claim, actual: str, size: int) -> None:
         if actual == claim.value:
@@ -159,13 +168,19 @@ class Verifier:
     def _adopt(self, claim: Claim, sizes: Sequence[int]) -> None:
         self._claim, self._sums = claim, _Sums(claim.algorithm, sizes)
 
-    async def _ask(self) -> None:
-        if (claim := claim_in(await self._head(None))) is None:
+    async def _ask(self, is_untold: bool) -> None:
+        """`is_untold` says that a reply with the whole object had no checksum."""
+        claim = claim_in(await self._head(None))
+        if is_untold:
+            self._support.omits_checksums = bool(self._support.omits_checksums or claim)
+        if claim is None:
             return
         if not claim.is_composite:
             self._adopt(claim, [self._size])
         elif claim.parts and (sizes := await self._part_sizes(claim.parts, guess=True)):
             self._adopt(claim, sizes)
+        elif self._claim is None:
+            logger.warning(_PARTS_UNKNOWN, self._request.key)
 
     async def _part_sizes(self, count: int, *, guess: bool) -> list[int] | None:
         """With `guess`, the parts are taken to be equal if the first and the last allow it."""

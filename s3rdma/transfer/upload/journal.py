@@ -3,15 +3,18 @@
 docs/integrity.md has the format. A journal is only ever a hint: no part is kept on its word alone.
 """
 
-import fcntl
 import hashlib
 import json
+import logging
 import os
 from contextlib import suppress
 from dataclasses import asdict, dataclass
 from pathlib import Path
 
+from s3rdma._util.localfs import try_lock
 from s3rdma.errors import InvalidArgumentError
+
+logger = logging.getLogger("s3rdma")
 
 _VERSION = 1
 
@@ -54,13 +57,17 @@ class Journal:
         return os.path.exists(self._path)
 
     def lock(self) -> bool:
-        """False if another writer has it."""
+        """False if another writer has it, or may have."""
         self._path.parent.mkdir(0o700, parents=True, exist_ok=True)
         while True:
             self._fd = os.open(self._path, os.O_RDWR | os.O_CREAT | os.O_APPEND, 0o600)
-            try:
-                fcntl.flock(self._fd, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            except BlockingIOError:
+            is_ours = try_lock(self._fd)
+            if is_ours is None:
+                message = "%s takes no locks, so the upload cannot be resumed; set XDG_STATE_HOME"
+                logger.warning(message, self._path.parent)
+                self.close()
+                return False
+            if not is_ours:
                 self._release()
                 return False
             if os.fstat(self._fd).st_nlink:  # Or its last holder removed it while we opened it.

@@ -12,7 +12,7 @@ from s3rdma.memory.buffers import Buffer
 from s3rdma.models import ListedPart, MultipartUpload, TransferResult, UploadedPart
 from s3rdma.negotiation import procedures, uploads
 from s3rdma.rdma.provider import Access
-from s3rdma.s3.headers import WRITE_OFFSET, access_headers, headers_for, same_etag
+from s3rdma.s3.headers import CONDITIONS, WRITE_OFFSET, access_headers, headers_for, same_etag
 from s3rdma.s3.operations import attributes, multipart, objects
 from s3rdma.transfer.context import TransferContext
 from s3rdma.transfer.upload.request import WriteRequest, check_not_a_folder
@@ -231,6 +231,17 @@ class MultipartUploader:
                 await resend(held.number)
             is_mended = True
         return is_mended
+
+
+async def begin_for_caller(
+    context: TransferContext, bucket: str, key: str, headers: Mapping[str, str]
+) -> MultipartUpload:
+    """An upload that later calls complete. They need its conditions, and its tags to restore."""
+    uploader = await MultipartUploader.begin(
+        context, bucket, key, headers, context.options.checksum
+    )
+    later = {n: v for n, v in headers.items() if n in (*CONDITIONS, attributes.TAGGING)}
+    return replace(uploader.upload, completion_headers=later)
 
 
 def refuse_append(headers: Mapping[str, str]) -> None:

@@ -95,6 +95,7 @@ class WriteRequest:
         async def rewrite(headers: Mapping[str, str]) -> None:
             nonlocal written
             request.headers, request.urgent = headers, True
+            request.first_choice = proposal.node  # The others may not have seen what it stored.
             written = await self._over_http(None)
 
         async with driver.admit(self._buffer):

@@ -8,6 +8,7 @@ Invariants:
 import base64
 import logging
 import os
+import socket
 from collections.abc import Mapping
 from dataclasses import replace
 
@@ -53,7 +54,8 @@ class ResumableUpload:
         """None if the file needs no parts, or if another writer is making this very upload."""
         path = await in_thread(os.path.realpath, self._source.file.path)
         store = str(self._context.session.endpoint)
-        self._journal = journal = Journal(digest(store, self._bucket, self._key, path))
+        host = socket.gethostname()  # A shared home may show a lock to one host alone.
+        self._journal = journal = Journal(digest(host, store, self._bucket, self._key, path))
         if self._source.size <= self._part_size and not await in_thread(journal.exists):
             return None
         try:

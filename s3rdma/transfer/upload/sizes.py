@@ -54,14 +54,14 @@ async def choose_stream_part_size(
 ) -> int:
     """The first part's size, for data that has outgrown `base_part_size`. It may probe first.
 
-    Every server takes it. It is larger only for NooBaa, and only while memory is plentiful, since
-    streams hold their parts for as long as their sources take.
+    It is larger for NooBaa, and where only data that fits in one part can go by RDMA; but only
+    while memory is plentiful, since streams hold their parts for as long as their sources take.
     """
-    options = context.options
+    options, support = context.options, context.policy.support
     if await _is_free_to_choose(context, bucket, key, headers, options.base_part_size):
         is_roomy = context.memory.budget.in_use + _NOOBAA_PART <= options.memory_limit // 4
         fits = _room(context, 1, is_staged=True) >= _NOOBAA_PART
-        if context.policy.support.is_noobaa and is_roomy and fits:
+        if (support.is_noobaa or support.refuses_parts) and is_roomy and fits:
             return _NOOBAA_PART
     return options.base_part_size
 
@@ -82,9 +82,8 @@ def _room(context: TransferContext, count: int, *, is_staged: bool) -> int:
     limits = [provider.scheme.max_window, context.policy.support.max_window or MAX_PART_SIZE]
     if is_staged:
         limits.append(context.options.memory_limit // count)
-    if provider.name != "shm" and (lockable := memlock.limit()) is not None:
-        # Other transfers lock memory too, whatever `count` is.
-        limits.append(lockable // max(2 * count, context.options.max_concurrency))
+    # Other transfers lock memory too, whatever `count` is.
+    limits.append(memlock.limit_for(provider) // max(2 * count, context.options.max_concurrency))
     return min(limits)
 
 
