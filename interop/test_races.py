@@ -41,17 +41,13 @@ async def complete_at_once(client, bucket, key, bodies, condition):
 
 @pytest.mark.parametrize("condition", ["if_none_match", "if_match"])
 @pytest.mark.parametrize("operation", [PUT, COMPLETE])
-async def test_one_of_many_writers_wins(
-    endpoint, http_client, scratch, races, operation, condition
-):
+async def test_one_of_many_writers_wins(endpoint, scratch, races, operation, condition):
     write_at_once = put_at_once if operation == PUT else complete_at_once
-    bodies, sound = [b"writer %d" % number for number in range(WRITERS)], 0
-    for number in range(ROUNDS):
-        key = scratch.key(str(number))
+    bodies = [b"writer %d" % number for number in range(WRITERS)]
+
+    async def has_one_winner(client, key):
         wanted = "*" if condition == "if_none_match" else scratch.write(key, b"old")["ETag"]
-        outcomes = await write_at_once(
-            http_client, scratch.bucket, key, bodies, {condition: wanted}
-        )
+        outcomes = await write_at_once(client, scratch.bucket, key, bodies, {condition: wanted})
         winners = []
         for body, outcome in zip(bodies, outcomes, strict=True):
             if isinstance(outcome, s3rdma.TransferResult):
@@ -59,7 +55,16 @@ async def test_one_of_many_writers_wins(
             elif not isinstance(outcome, s3rdma.PreconditionError | s3rdma.OutcomeUnknownError):
                 raise outcome
         with suppress(ClientError, FlexibleChecksumError):  # rclone can lose the object outright.
-            sound += winners == [scratch.read(key)]
+            return winners == [scratch.read(key)]
+        return False
+
+    async with endpoint.client(rdma="off", max_concurrency=WRITERS * ROUNDS) as client:
+        rounds = []
+        for number in range(ROUNDS):
+            rounds.append(asyncio.create_task(has_one_winner(client, scratch.key(str(number)))))
+            # SeaweedFS keeps the losers waiting for seconds, so a slow round overlaps the next.
+            await asyncio.wait(rounds[-1:], timeout=0.3)
+        sound = sum(await asyncio.gather(*rounds))
 
     races.append(f"{operation} with {condition}: one winner in {sound} of {ROUNDS} rounds")
     assert sound == ROUNDS or operation in endpoint.server.racy
