@@ -65,23 +65,7 @@ async def put(
 ) -> None:
     source, target = _each_path(local.absolute, lpath), _each_path(with_slash, rpath)
     into = await _goes_inside(store, target)
-
-    def make_plan() -> Plan:
-        if isinstance(source, list) and isinstance(target, list):
-            plan = layout.joined(
-                layout.lay_out_pair(path, local.expand_name(path, recursive, maxdepth), place)
-                for path, place in layout.in_pairs(source, target)
-            )
-        else:
-            found, whole = local.expand(source, recursive, maxdepth), recursive and not maxdepth
-            plan = layout.lay_out(source, found, target, whole_trees=whole, into_directory=into)
-        named = set(as_list(source))
-        for step in plan:
-            if step.source.name not in named:
-                local.check_readable(step.source)
-        return plan
-
-    plan = await in_thread(make_plan)
+    plan = await in_thread(local.plan_put, source, target, recursive, maxdepth, into)
     refuse(collisions(plan, strip))
     if recursive and isinstance(target, str) and not all(step.source.is_file for step in plan):
         await buckets.makedirs(store, target, exist_ok=True)  # As a folder would be, anywhere.

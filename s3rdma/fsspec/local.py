@@ -7,10 +7,12 @@ from glob import has_magic
 from fsspec.implementations.local import make_path_posix
 
 from s3rdma.errors import InvalidArgumentError
+from s3rdma.fsspec import layout
 from s3rdma.fsspec.paths import Paths, as_list, check_depth
 from s3rdma.fsspec.patterns import Pattern, to_descend
 from s3rdma.trees.entries import Entry
 from s3rdma.trees.local import walk
+from s3rdma.trees.plan import Plan
 
 
 def absolute(path: str) -> str:
@@ -18,25 +20,45 @@ def absolute(path: str) -> str:
     return str(make_path_posix(path))
 
 
-def expand(source: Paths, recursive: bool, maxdepth: int | None) -> list[Entry]:
+def plan_put(
+    source: Paths, target: Paths, recursive: bool, maxdepth: int | None, into_directory: bool
+) -> Plan:
+    if isinstance(source, list) and isinstance(target, list):
+        plan = layout.joined(
+            layout.lay_out_pair(path, _expand_name(path, recursive, maxdepth), place)
+            for path, place in layout.in_pairs(source, target)
+        )
+    else:
+        found, whole = _expand(source, recursive, maxdepth), recursive and not maxdepth
+        plan = layout.lay_out(
+            source, found, target, whole_trees=whole, into_directory=into_directory
+        )
+    named = set(as_list(source))
+    for step in plan:
+        if step.source.name not in named:
+            _check_readable(step.source)
+    return plan
+
+
+def _expand(source: Paths, recursive: bool, maxdepth: int | None) -> list[Entry]:
     """A path that exists is a name, whatever is in it. Each path must match something."""
     check_depth(maxdepth)
     found: list[Entry] = []
     for path in map(absolute, as_list(source)):
         if os.path.lexists(path) or not has_magic(path):
-            found += expand_name(path, recursive, maxdepth)
+            found += _expand_name(path, recursive, maxdepth)
         else:
             found += _expand_pattern(path, recursive, maxdepth)
     return list({entry.name: entry for entry in found}.values())
 
 
-def expand_name(path: str, recursive: bool, maxdepth: int | None) -> list[Entry]:
+def _expand_name(path: str, recursive: bool, maxdepth: int | None) -> list[Entry]:
     os.stat(path)
     name = path.rstrip("/") or "/"
     return _scan(name, maxdepth if recursive else 0)
 
 
-def check_readable(entry: Entry) -> None:
+def _check_readable(entry: Entry) -> None:
     """Raises for a link that leads nowhere, and for a pipe or a socket in a folder."""
     if entry.is_file and not os.path.isfile(entry.name):
         os.stat(entry.name)

@@ -85,5 +85,9 @@ def check_removable(given: str, name: str) -> None:
     """Refuse what an empty variable makes of a path. `name` is `given`, stripped."""
     if not name or has_magic(split(name)[0]):
         raise InvalidArgumentError(f"{given!r} could empty every bucket; name each of them")
+    check_no_name_is_missing(given)
+
+
+def check_no_name_is_missing(given: str) -> None:
     if str(given).endswith("//"):
         raise InvalidArgumentError(f"{given!r} ends in //, as if a name were missing from it")

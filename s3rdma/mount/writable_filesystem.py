@@ -37,7 +37,10 @@ class WritableFileSystem(FileSystem):
         return self._call(self._files[handle].write(offset, data))
 
     def truncate(self, path: str, size: int, handle: int | None = None) -> None:
-        self._call(self._tree.truncate(path.strip("/"), size))
+        if handle in self._files:  # By now the path may name another host's version.
+            self._call(self._files[handle].truncate(size))
+        else:
+            self._call(self._tree.truncate(path.strip("/"), size))
 
     def flush(self, path: str, handle: int) -> None:
         self._call(self._files[handle].flush())

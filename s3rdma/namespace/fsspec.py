@@ -5,8 +5,8 @@ import os
 import posixpath
 import shutil
 import weakref
+from contextlib import suppress
 from datetime import datetime
-from glob import has_magic
 from typing import Any, Literal
 
 from fsspec import AbstractFileSystem
@@ -18,9 +18,11 @@ from s3rdma._util.validation import check_choice
 from s3rdma.errors import InvalidArgumentError, NotFoundError
 from s3rdma.files import SyncFileReader
 from s3rdma.fsspec.options import client_options
+from s3rdma.fsspec.paths import as_list, as_paths
+from s3rdma.fsspec.removal import check_no_name_is_missing
 from s3rdma.fsspec.transaction import Transaction
 from s3rdma.fsspec.writing import WriteFile, open_file
-from s3rdma.namespace import opening
+from s3rdma.namespace import bulk, opening
 from s3rdma.namespace.blocking import async_tree_of
 from s3rdma.namespace.entries import Entry, parse_path, path_error
 from s3rdma.sync.client import SyncClient
@@ -84,6 +86,18 @@ class NamespaceFileSystem(AbstractFileSystem):  # type: ignore[misc]
             infos = [self.info(path)]
         return infos if detail else [info["name"] for info in infos]
 
+    def walk(
+        self,
+        path: str,
+        maxdepth: int | None = None,
+        topdown: bool = True,
+        on_error: Any = "omit",
+        **kwargs: Any,
+    ) -> Any:
+        """Only what is missing is omitted. fsspec would take a database that is down for empty."""
+        on_error = _raise_unless_missing if on_error == "omit" else on_error
+        return super().walk(path, maxdepth, topdown, on_error, **kwargs)
+
     def mkdir(self, path: str, create_parents: bool = True, **kwargs: Any) -> None:
         if not create_parents:
             self.info(self._parent(path))
@@ -102,10 +116,12 @@ class NamespaceFileSystem(AbstractFileSystem):  # type: ignore[misc]
 
     def rm(self, path: Any, recursive: bool = False, maxdepth: int | None = None) -> None:
         """Each folder goes at once, with all that it holds."""
+        for given in as_list(as_paths(path)):
+            check_no_name_is_missing(given)
         if maxdepth is not None:
             super().rm(path, recursive, maxdepth)
             return
-        for each in reversed(self._matches(path)):
+        for each in reversed(bulk.matches(self, path)):
             self._tree.delete(each, recursive)
 
     def rename(self, path1: str, path2: str, **kwargs: Any) -> None:
@@ -126,7 +142,7 @@ class NamespaceFileSystem(AbstractFileSystem):  # type: ignore[misc]
                 raise InvalidArgumentError("a list of targets needs as many sources")
             moves = list(zip(path1, path2, strict=True))
         else:
-            sources, target = self._matches(path1), self._strip_protocol(path2)
+            sources, target = bulk.matches(self, path1), self._strip_protocol(path2)
             is_plain = not isinstance(path1, list) and sources == [self._strip_protocol(path1)]
             if is_plain and sources == [target]:
                 moves = [(target, target)]
@@ -136,10 +152,53 @@ class NamespaceFileSystem(AbstractFileSystem):  # type: ignore[misc]
                 if is_plain and str(path1).endswith("/"):  # As in `copy`, it means the contents.
                     sources = [info["name"] for info in self.listdir(path1)]
                 moves = [(s, posixpath.join(target, posixpath.basename(s))) for s in sources]
+        strip = self._strip_protocol
+        moves = [(strip(source), strip(target)) for source, target in moves]
         if len({target for _, target in moves}) < len(moves):
             raise InvalidArgumentError("two of the sources would overwrite each other")
+        if both := {s for s, _ in moves} & {t for s, t in moves if s != t}:
+            raise InvalidArgumentError(f"{min(both)!r} is both a source and a target")
         for source, target in moves:
             self.rename(source, target)
+
+    def copy(
+        self,
+        path1: Any,
+        path2: Any,
+        recursive: bool = False,
+        maxdepth: int | None = None,
+        on_error: str | None = None,
+        **kwargs: Any,
+    ) -> None:
+        skips = on_error == "ignore"
+        plan = bulk.plan_copy(self, path1, path2, recursive, maxdepth, skips=skips)
+        for entry, place in plan:
+            with suppress(*[FileNotFoundError] if skips else []):
+                self.cp_file(entry.name, place)
+
+    def get(
+        self,
+        rpath: Any,
+        lpath: Any,
+        recursive: bool = False,
+        callback: Callback = DEFAULT_CALLBACK,
+        maxdepth: int | None = None,
+        **kwargs: Any,
+    ) -> None:
+        plan = bulk.plan_get(self, rpath, lpath, recursive, maxdepth)
+        bulk.run(plan, self.get_file, callback, kwargs)
+
+    def put(
+        self,
+        lpath: Any,
+        rpath: Any,
+        recursive: bool = False,
+        callback: Callback = DEFAULT_CALLBACK,
+        maxdepth: int | None = None,
+        **kwargs: Any,
+    ) -> None:
+        plan = bulk.plan_put(self, lpath, rpath, recursive, maxdepth)
+        bulk.run(plan, self.put_file, callback, kwargs)
 
     def cp_file(self, path1: str, path2: str, **kwargs: Any) -> None:
         if self.isdir(path1):
@@ -227,14 +286,6 @@ class NamespaceFileSystem(AbstractFileSystem):  # type: ignore[misc]
         except NotFoundError:
             return None
 
-    def _matches(self, paths: Any) -> list[str]:
-        """A path that exists is taken as it is, even if it looks like a pattern."""
-        found: set[str] = set()
-        for path in self._strip_protocol(paths if isinstance(paths, list) else [paths]):
-            is_pattern = has_magic(path) and not self.exists(path)
-            found.update((is_pattern and self.glob(path)) or [path])
-        return sorted(found)
-
 
 def _info(entry: Entry) -> Info:
     return {
@@ -244,6 +295,11 @@ def _info(entry: Entry) -> Info:
         "mtime": entry.modified.timestamp(),
         "key": entry.key,
     }
+
+
+def _raise_unless_missing(error: Exception) -> None:
+    if not isinstance(error, FileNotFoundError):
+        raise error
 
 
 def _report(callback: Callback, size: int) -> None:

@@ -22,7 +22,7 @@ class Item(NamedTuple):
     """A file, an object or a folder, on either side.
 
     `name` is relative to the tree's root, and a folder's ends in a slash, or is "" for the root.
-    The times are in seconds. `changed` is a file's ctime, which no program can set back.
+    The times are in seconds. `changed` is the latest ctime of a file and the links to it.
     `alias` is the name that a download to `name` would write, if a link makes that another.
     """
 

@@ -7,6 +7,7 @@ import re
 import stat
 from collections.abc import Callable, Iterator
 from contextlib import suppress
+from typing import NamedTuple
 
 from s3rdma.errors import IntegrityError
 from s3rdma.trees.entries import Entry
@@ -17,6 +18,14 @@ OnError = Callable[[Exception], None]
 
 # What a download writes until it is whole, and leaves if it is killed.
 _PARTIAL = re.compile(r"\.s3rdma-[0-9a-f]{16,}(\..+)?")
+_MAX_LINKS = 40  # In a chain, as in Linux.
+
+
+class _OpenFolder(NamedTuple):
+    name: str
+    identity: tuple[int, int]
+    linked: float  # When a link on the way to it was last made.
+    entries: Iterator[os.DirEntry[str]]  # Those still to come.
 
 
 def scan(
@@ -32,37 +41,49 @@ def scan(
     Links are followed, as by the AWS CLI, except in circles. Without `follow_links` each is an
     item of its own. Memory grows with the tree's depth alone. What `wanted` leaves out is no error.
     """
-    # Each open folder's name, identity, and entries that are still to come.
-    stack: list[tuple[str, tuple[int, int], Iterator[os.DirEntry[str]]]] = []
+    stack: list[_OpenFolder] = []
 
-    def enter(name: str, path: str, status: os.stat_result) -> None:
+    def enter(name: str, path: str, status: os.stat_result, linked: float) -> None:
         if len(stack) == depth:
             return
         identity = (status.st_dev, status.st_ino)
-        if any(identity == above for _, above, _ in stack):
+        if any(identity == above.identity for above in stack):
             raise OSError(errno.ELOOP, "it links to a folder that holds it", path)
-        stack.append((name, identity, _entries(path, on_error)))
+        stack.append(_OpenFolder(name, identity, linked, _entries(path, on_error)))
 
-    enter("", root, os.stat(root))
+    enter("", root, os.stat(root), _linked_at(root.rstrip("/")))
     yield Item("")
     while stack:
-        folder, _, entries = stack[-1]
+        folder, _, linked, entries = stack[-1]
         if (entry := next(entries, None)) is None:
             stack.pop()
             continue
         name = folder + entry.name
         try:
             status = entry.stat(follow_symlinks=follow_links)
+            if entry.is_symlink():
+                linked = max(linked, _linked_at(entry.path))
             if not stat.S_ISDIR(status.st_mode):
                 if wanted.includes(name) and not _PARTIAL.fullmatch(entry.name):
-                    yield item_of(name, status)
+                    yield item_of(name, status)._replace(changed=max(status.st_ctime, linked))
             elif not wanted.excludes_all_under(f"{name}/"):
-                enter(f"{name}/", entry.path, status)
+                enter(f"{name}/", entry.path, status, linked)
                 if wanted.includes(f"{name}/"):
                     yield Item(f"{name}/")
         except OSError as error:
             if not wanted.excludes_unseen(name):
                 on_error(error)
+
+
+def _linked_at(path: str) -> float:
+    """A link that is pointed elsewhere changes what its name holds, but no file's ctime."""
+    latest = 0.0
+    for _ in range(_MAX_LINKS):
+        if not os.path.islink(path):
+            break
+        latest = max(latest, os.lstat(path).st_ctime)
+        path = os.path.join(os.path.dirname(path), os.readlink(path).rstrip("/"))
+    return latest
 
 
 def _entries(folder: str, on_error: OnError) -> Iterator[os.DirEntry[str]]:

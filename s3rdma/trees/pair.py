@@ -170,9 +170,13 @@ class TreePair:
                 return error.message
         if item.is_folder:
             return "it holds data, but its key ends in / as a folder's does" if item.size else None
+        if not self._wanted.includes(place):
+            return f"a symbolic link leads it onto {place!r}, which is excluded"
         if self._sources.has_folder(f"{place}/"):
             return "a folder of the same name is being copied, and a file cannot be both"
-        if (count := self._sources_at(place)) > 1:
+        # The key of the file's own name wins over those that links lead there.
+        is_owner = item.alias is None and self._folded is None
+        if not is_owner and (count := self._sources_at(place)) > 1:
             return f"{count} files would overwrite each other at {place!r}"
         return None
 

@@ -220,8 +220,8 @@ def test_two_keys_are_not_written_to_one_file(cli, bucket):
     make({"out/a": b"old"})
     os.symlink("a", "out/link")
     bucket.fill({"a": b"1", "link": b"2"})
-    assert cli("cp", "-r", "s3://bucket", "out").err.count("overwrite each other") == 2
-    assert Path("out/a").read_bytes() == b"old"
+    assert cli("cp", "-r", "s3://bucket", "out").err.count("overwrite each other") == 1
+    assert Path("out/a").read_bytes() == b"1"
 
 
 @pytest.mark.parametrize("direction", ["up", "down"])

@@ -266,3 +266,24 @@ def test_a_partial_download_is_not_uploaded(cli, bucket):
     assert bucket.names() == [".s3rdma-notes"]
     assert cli("sync", "s3://bucket", "d", "--delete").status == 0
     assert Path("d/.s3rdma-0123456789abcdef").exists()  # Its download may be running.
+
+
+@pytest.mark.parametrize(("link", "to", "key"), [("f", "{}/x", "f"), ("f", "{}", "f/x")])
+def test_a_link_that_is_pointed_elsewhere_is_a_change(cli, bucket, monkeypatch, link, to, key):
+    make({"v1/x": b"one", "v2/x": b"two", "d/other": b""})
+    monkeypatch.setattr(compare, "DOUBT_SECONDS", 0)
+    time.sleep(1.05)  # Objects are dated to the second.
+    for version, data in (("v1", b"one"), ("v2", b"two")):
+        Path("d", link).unlink(missing_ok=True)
+        os.symlink(f"../{to.format(version)}", f"d/{link}")
+        assert cli("sync", "d", "s3://bucket").status == 0
+        assert bucket.contents()[key] == data
+
+
+def test_a_link_leads_no_download_onto_another_file(cli, bucket):
+    make({"d/notes": b"mine", "d/v2": b"old"})
+    os.symlink("notes", "d/k")
+    os.symlink("v2", "d/latest")
+    bucket.fill({"k": b"theirs", "v2": b"newer", "latest": b"other"})
+    assert cli("sync", "s3://bucket", "d", "--exclude", "notes").status == 1
+    assert (Path("d/notes").read_bytes(), Path("d/v2").read_bytes()) == (b"mine", b"newer")

@@ -176,6 +176,15 @@ def test_failures_and_other_writers(server, bucket, denied):
         with fails(errno.ESTALE):
             os.close(descriptor)
 
+        descriptor = os.open(view / "raced", os.O_RDWR)
+        bucket.put(BUCKET, "p/raced", b"theirs, again")
+        (view / "raced").read_bytes()
+        os.ftruncate(descriptor, 3)
+        with fails(errno.ESTALE):
+            os.close(descriptor)
+        assert bucket.get(BUCKET, "p/raced") == b"theirs, again"
+        bucket.put(BUCKET, "p/raced", b"theirs")
+
         bucket.put(BUCKET, "p/log", b"old, and longer")  # The listing is out of date now.
         bucket.put(BUCKET, "p/lock", b"taken")
         shell("printf + >> view/log")

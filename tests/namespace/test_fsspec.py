@@ -131,3 +131,37 @@ def test_files(fs, top, tmp_path):
     assert fs.cat([f"{top}/a", f"{top}/later"]) == {f"{top}/a": b"a", f"{top}/later": b""}
     with pytest.raises(s3rdma.InvalidArgumentError, match="mode"):
         fs.open(f"{top}/a", "ab")
+
+
+def test_no_source_is_overwritten_or_removed_by_mistake(fs, top):
+    before = fs.cat(top, recursive=True, on_error="omit")
+    for call in (fs.mv, fs.copy):
+        with pytest.raises(s3rdma.InvalidArgumentError, match="both a source and a target"):
+            call([f"{top}/a", f"{top}/tmp/1"], [f"{top}/tmp/1", f"{top}/c"])
+    with pytest.raises(s3rdma.InvalidArgumentError, match="name were missing"):
+        fs.rm(f"{top}//", recursive=True)
+    assert fs.cat(top, recursive=True, on_error="omit") == before
+
+
+def test_copies_take_names_as_they_are_and_follow_links(fs, top, tmp_path):
+    fs.copy(f"{top}/[a]", f"{top}/out")
+    assert fs.cat(f"{top}/out") == b"[a]"
+    (tmp_path / "real").mkdir()
+    fs.get(f"{top}/[a]", str(tmp_path / "real" / "b[1]"))
+    fs.put(str(tmp_path / "real" / "b[1]"), f"{top}/back")
+    assert fs.cat(f"{top}/back") == b"[a]"
+    (tmp_path / "link").symlink_to("real")
+    fs.put(str(tmp_path), f"{top}/tree", recursive=True)
+    assert fs.find(f"{top}/tree") == [f"{top}/tree/link/b[1]", f"{top}/tree/real/b[1]"]
+    fs.get("/", str(tmp_path / "all"), recursive=True)
+    assert (tmp_path / f"all{top}/tmp/d/2").read_bytes() == b"tmp/d/2"
+
+
+def test_a_walk_does_not_take_a_failure_for_an_empty_folder(fs, top, monkeypatch):
+    def fail(path):
+        raise ConnectionError("the database is down")
+
+    assert list(fs.walk(f"{top}/missing")) == []
+    monkeypatch.setattr(fs._tree, "listdir", fail)
+    with pytest.raises(ConnectionError):
+        list(fs.walk(top))
