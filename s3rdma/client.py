@@ -275,7 +275,8 @@ class Client:
         """
         merged = build_headers(headers, if_match=if_match, if_none_match=if_none_match)
         context = await self._context_for(bucket, key, progress)
-        async with context.counters(progress) as counters:
+        # It returns no result, so only `progress` needs counters of the call's own.
+        async with context.totals if progress is None else context.counters(progress) as counters:
             reader = RangeReader(context, bucket, key, offset, length, version_id, merged, counters)
             return await to_memory.read_bytes(reader)
 

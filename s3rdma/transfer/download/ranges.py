@@ -25,7 +25,7 @@ from s3rdma.s3.version_pin import SizeUnknownError, VersionPin, changed
 from s3rdma.transfer.context import TransferContext
 from s3rdma.transfer.download.hedging import Hedger
 from s3rdma.transfer.download.request import RangeRequest
-from s3rdma.transfer.download.verification import Reread, Verifier
+from s3rdma.transfer.download.verification import Reread, Verifier, has_nothing_to_check
 
 logger = logging.getLogger("s3rdma")
 
@@ -58,14 +58,14 @@ class RangeReader:
         self.capacity = _NO_LIMIT
         self.on_more: Callable[[int], object] | None = None
         self.verifier: Verifier | None = None
+        self.hedger: Hedger | None = None
         self.sums_ranges = True  # Or the caller hands them to the verifier, in order.
         self.latency = 0.0  # Until the first reply's head.
+        self.fell_back = self._verified = self._was_refused = False
         self._began = time.monotonic()
         self._bucket, self._key, self._version_id = bucket, key, version_id
         self._headers = headers
         self._counters = counters
-        self.hedger: Hedger | None = None
-        self.fell_back = self._verified = self._was_refused = False
         self._asks_checksum = (
             context.checks_reads and not context.policy.support.refuses_checksum_mode
         )
@@ -130,7 +130,7 @@ class RangeReader:
         if piece.by_rdma:
             self._counters.moved(piece.by_rdma, by_rdma=True)
         if piece.filled > piece.by_rdma:
-            reason = reason if self.is_eligible() else None
+            reason = reason if reason and self.is_eligible() else None
             self._counters.moved(piece.filled - piece.by_rdma, by_rdma=False, reason=reason)
         return piece.stop
 
@@ -196,7 +196,8 @@ class RangeReader:
             if not self._asks_checksum and not support.refuses_checksum_mode:
                 logger.warning("the server refuses %s, so reads are not verified", _CHECKSUM_MODE)
                 support.refuses_checksum_mode = True
-            if (self.start, self.stop) == (0, size):
+            is_all = not self.start and self.stop == size
+            if is_all and not (is_whole and has_nothing_to_check(headers, support)):
                 verifier = Verifier(request, size, self._head, support)
                 self.verifier = verifier if verifier.begin(headers, is_whole=is_whole) else None
         if piece is not None:

@@ -32,9 +32,6 @@ class WindowTooLargeError(Exception):
 class RangeRequest:
     """Bytes `start` to `stop` of a read. It is also the `procedures.Read` of its proposal."""
 
-    filled = by_rdma = _hedges = 0
-    _is_fetching = False
-    _flight: Flight | None = None
     _proposal: ClientProposal
 
     def __init__(
@@ -45,6 +42,9 @@ class RangeRequest:
         self._reader, self._context = reader, reader.context
         self._buffer = buffer
         self._can_split = can_split
+        self.filled = self.by_rdma = self._hedges = 0
+        self._is_fetching = False
+        self._flight: Flight | None = None
 
     @property
     def is_done(self) -> bool:

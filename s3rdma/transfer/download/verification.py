@@ -9,7 +9,7 @@ import logging
 from bisect import bisect_right
 from collections.abc import AsyncGenerator, Awaitable, Callable, Mapping, Sequence
 from contextlib import aclosing
-from functools import cache
+from functools import cache, lru_cache
 from itertools import accumulate, pairwise
 from typing import NamedTuple
 
@@ -29,6 +29,7 @@ Head = Callable[[int | None], Awaitable[Mapping[str, str]]]
 Reread = Callable[[int, int], AsyncGenerator[bytes | memoryview, None]]
 
 _HEADS_AT_ONCE = 8
+_CHECKSUM_HEADERS = frozenset(HEADERS.values())
 _PARTS_UNKNOWN = "%r is not verified: its parts are not known"
 # These send no checksum with a range, even if it is the whole object.
 _QUIET_SERVERS = ("minio", "aistor", "seaweedfs")
@@ -46,6 +47,8 @@ class Claim(NamedTuple):
 
 
 def claim_in(headers: Mapping[str, str]) -> Claim | None:
+    if _CHECKSUM_HEADERS.isdisjoint(headers):
+        return None
     for algorithm, header in HEADERS.items():
         value, _, count = headers.get(header, "").partition("-")
         # moto gives four bytes for a multipart object's CRC64NVME, which no data could match.
@@ -61,6 +64,19 @@ def claim_in(headers: Mapping[str, str]) -> Claim | None:
 @cache
 def _value_length(algorithm: str) -> int:
     return len(Checksum(algorithm).value())
+
+
+def has_nothing_to_check(headers: Mapping[str, str], support: SupportCache) -> bool:
+    """From a reply that holds the whole object."""
+    has_none = _CHECKSUM_HEADERS.isdisjoint(headers) and checksums.METADATA_HEADER not in headers
+    return has_none and not _may_be_quiet(headers.get("server", ""), support.omits_checksums)
+
+
+@lru_cache(64)
+def _may_be_quiet(server: str, has_been_quiet: bool | None) -> bool:
+    name = server.lower()
+    is_unknown = bool(name) and not name.startswith(_TELLING_SERVERS)
+    return name.startswith(_QUIET_SERVERS) or (is_unknown and has_been_quiet is not False)
 
 
 class Verifier:
@@ -90,7 +106,8 @@ class Verifier:
             self._adopt(Claim(*stored), [self._size])  # Unless the server turns out to have one.
         server = headers.get("server", "").lower()
         is_untold = claim is None and is_whole
-        if not server.startswith("noobaa") and (not is_untold or self._may_be_quiet(server)):
+        is_worth_asking = not is_untold or _may_be_quiet(server, self._support.omits_checksums)
+        if is_worth_asking and not server.startswith("noobaa"):
             self._asking = asyncio.create_task(self._ask(is_untold))
         return self._claim is not None or self._asking is not None
 
@@ -141,12 +158,6 @@ class Verifier:
         if self._asking is not None:
             self._asking.cancel()
             await wait_shielded([self._asking])
-
-    def _may_be_quiet(self, server: str) -> bool:
-        if server.startswith(_QUIET_SERVERS):
-            return True
-        is_unknown = bool(server) and not server.startswith(_TELLING_SERVERS)
-        return is_unknown and self._support.omits_checksums is not False
 
     def _compare(self, claim: Claim, actual: str, size: int) -> None:
         if actual == claim.value:
