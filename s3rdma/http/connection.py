@@ -107,7 +107,7 @@ class Connection(asyncio.BufferedProtocol):
         if not self.closed:
             self._transport.write(data)
 
-    def write_soon(self, data: bytes) -> None:
+    def write_soon(self, data: bytes, batch: "WriteBatch") -> None:
         """On the loop's next turn, with other connections' writes: in a row they cost less.
 
         After a large body it goes at once, since turns that copy megabytes take milliseconds.
@@ -115,7 +115,9 @@ class Connection(asyncio.BufferedProtocol):
         if self._after_large_body:
             self.write(data)
         else:
-            self._loop.call_soon(self.write, data)
+            if not batch:
+                self._loop.call_soon(batch.flush)
+            batch.append((self, data))
 
     def send_some(self, data: memoryview, offset: int) -> int:
         """Send what can go now from `offset`, and return the count. Call only when `flushed`."""
@@ -231,6 +233,15 @@ class Connection(asyncio.BufferedProtocol):
             self._waiter.set_result(None)
         elif self.on_activity is not None:
             self.on_activity()
+
+
+class WriteBatch(list[tuple[Connection, bytes]]):
+    """The writes of one turn of one loop. They share a callback, which costs as much as a write."""
+
+    def flush(self) -> None:
+        writes, self[:] = self[:], ()
+        for connection, data in writes:
+            connection.write(data)
 
 
 def _send_queue_size(sock: socket.socket) -> int:

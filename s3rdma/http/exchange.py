@@ -27,6 +27,7 @@ class Exchange:
     ) -> None:
         self._connection = connection
         self._pool: IdlePool | None = pool
+        self._writes = pool.writes
         self._timeouts = timeouts
         self._may_be_stale = reused
         self._parser = ResponseParser()
@@ -45,7 +46,7 @@ class Exchange:
                 connection.write(head)
                 self._sent_whole = await self._send_stream(body, chunked)
             elif len(body) <= _INLINE_BODY_BYTES:
-                connection.write_soon(head + body)
+                connection.write_soon(head + body, self._writes)
                 self._sent_whole = True
             else:
                 connection.write(head)

@@ -7,7 +7,7 @@ from collections.abc import AsyncGenerator
 from functools import partial
 
 from s3rdma.http.base import Origin
-from s3rdma.http.connection import Connection
+from s3rdma.http.connection import Connection, WriteBatch
 
 # Under the 20 s after which S3 closes an idle connection; firewalls forget old ones silently.
 _MAX_IDLE_SECONDS = 15.0
@@ -19,6 +19,7 @@ class IdlePool:
 
     def __init__(self) -> None:
         self.turn = 0  # Which of the host's addresses a new connection tries first.
+        self.writes = WriteBatch()
         self._idle_since: dict[Connection, float] = {}
         self._closed = False
 
