@@ -12,7 +12,7 @@ from s3rdma.files.sink import Target
 from s3rdma.files.writer import FileWriter
 from s3rdma.fsspec.errors import NotAFileError
 from s3rdma.fsspec.footers import FOOTER_BYTES
-from s3rdma.fsspec.info import Info, describe
+from s3rdma.fsspec.info import Info, describe, is_file
 from s3rdma.fsspec.store import Keywords, Location, Store
 from s3rdma.models import ObjectInfo
 from s3rdma.s3.headers import access_headers, pin, same_etag
@@ -33,6 +33,13 @@ class PinnedObject:
     tail: bytes = b""  # Its last bytes, if opening it has fetched them.
 
     async def read_into(self, start: int, view: memoryview) -> None:
+        try:
+            await self._read_into(start, view)
+        except (PreconditionError, NotFoundError, InvalidRangeError):
+            self.store.listings.forget([self.location.path])  # So that opening it again helps.
+            raise
+
+    async def _read_into(self, start: int, view: memoryview) -> None:
         (bucket, key, version_id), etag = self.location, self.info["ETag"]
         result = await self.store.client.get_into(
             *(bucket, key, view, start, len(view)),
@@ -57,14 +64,19 @@ class PinnedObject:
 async def pin_object(
     store: Store, path: str, keywords: Keywords, info: Info | None = None
 ) -> PinnedObject:
-    """The file as it is now, whatever the listings cache says, or as `info` describes it."""
+    """The file as `info` or the listings cache describes it, or else as it is now."""
     location = store.locate(path, keywords.get("version_id"))
     hint = store.footers.take(location.path)
-    if hint and not (info or location.version_id or store.version_aware):
+    is_latest = not (info or location.version_id or store.version_aware)
+    if hint and is_latest:
         guess = PinnedObject(store, location, hint, store.read_headers(keywords))
         with suppress(PreconditionError, NotFoundError, InvalidRangeError):
             tail = await guess.read(max(0, hint["size"] - FOOTER_BYTES), hint["size"])
             return replace(guess, tail=tail)
+    elif is_latest:
+        # With no bytes or no ETag, no read would show that the listing is out of date.
+        listed = store.listings.named(location.path) or ()
+        info = next((i for i in listed if is_file(i) and i["size"] and pin(i["ETag"])), None)
     if info is None:
         entry = await store.tree(keywords).entry(location.path, location.version_id)
         if not entry.is_file:

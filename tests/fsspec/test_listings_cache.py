@@ -1,5 +1,6 @@
 import pytest
 
+from s3rdma import PreconditionError
 from s3rdma.fsspec import S3RdmaFileSystem
 from tests.support.data import operations
 
@@ -82,7 +83,7 @@ def test_only_looking_goes_by_the_cache(cached, client, bucket, store, stored):
     store("d/new", "e/new")
     client.put(bucket, "d/old", b"replaced")
     assert not cached.exists(f"{bucket}/d/new")
-    assert [cached.read_text(f"{bucket}/d/{n}") for n in ("new", "old")] == ["d/new", "replaced"]
+    assert [cached.cat(f"{bucket}/d/{n}") for n in ("new", "old")] == [b"d/new", b"replaced"]
     cached.mv(f"{bucket}/d/*", f"{bucket}/f/")
     cached.rm(f"{bucket}/e/*")
     assert stored() == {"f/new": "d/new", "f/old": "replaced"}
@@ -103,3 +104,16 @@ def test_ways_to_look_again(cached, options, server, bucket, store):
         again()
         fs.ls(f"{bucket}/d")
         assert operations(server).count("ListObjects") == 1
+
+
+def test_open_takes_the_listed_version_and_never_another(cached, client, bucket, store):
+    store("d/a")
+    cached.ls(f"{bucket}/d")
+    before = cached.stats.requests
+    with cached.open(f"{bucket}/d/a") as file:
+        assert (file.read(), cached.stats.requests - before) == (b"d/a", 1)
+    client.put(bucket, "d/a", b"new")
+    with pytest.raises(PreconditionError), cached.open(f"{bucket}/d/a") as file:
+        file.read()
+    with cached.open(f"{bucket}/d/a") as file:
+        assert file.read() == b"new"
