@@ -1,12 +1,12 @@
 """A server that is far away: it answers late, and gives each connection only so much a second."""
 
-import multiprocessing
 import time
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, suppress
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from multiprocessing.connection import Connection
 from pathlib import Path
+
+from benchmarks.harness import serving
 
 MIB = 1 << 20
 DELAY_SECONDS, BYTES_PER_SECOND, STALL_SECONDS = 0.03, 80 * MIB, 20
@@ -62,15 +62,6 @@ def _serve(pipe: Connection, file: Path, size: int, stalls: bool) -> None:
     server.serve_forever()
 
 
-@contextmanager
-def far_server(file: Path, size: int, *, stalls: bool = False) -> Iterator[str]:
-    """In a process of its own, with the first `size` bytes of `file`. Gives its URL."""
-    context = multiprocessing.get_context("spawn")
-    ours, theirs = context.Pipe()
-    process = context.Process(target=_serve, args=(theirs, file, size, stalls))
-    process.start()
-    try:
-        yield ours.recv()
-    finally:
-        process.terminate()
-        process.join()
+def far_server(file: Path, size: int, *, stalls: bool = False) -> AbstractContextManager[str]:
+    """With the first `size` bytes of `file`."""
+    return serving(_serve, file, size, stalls)

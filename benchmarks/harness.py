@@ -6,8 +6,8 @@ import multiprocessing
 import re
 import sys
 import time
-from collections.abc import Sequence
-from contextlib import AsyncExitStack, ExitStack
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AsyncExitStack, ExitStack, contextmanager
 from dataclasses import dataclass, field
 from multiprocessing.connection import Connection
 from pathlib import Path
@@ -44,6 +44,20 @@ def peak_memory() -> int:
     match = re.search(r"VmHWM:\s*(\d+) kB", Path("/proc/self/status").read_text())
     assert match is not None
     return int(match[1]) << 10
+
+
+@contextmanager
+def serving(serve: Callable[..., None], *args: object) -> Iterator[str]:
+    """Run `serve(pipe, *args)` in a process of its own. Gives the URL that it sends."""
+    context = multiprocessing.get_context("spawn")
+    ours, theirs = context.Pipe()
+    process = context.Process(target=serve, args=(theirs, *args))
+    process.start()
+    try:
+        yield ours.recv()
+    finally:
+        process.terminate()
+        process.join()
 
 
 def measure(entries: Sequence[Entry], repeats: int) -> None:

@@ -1,7 +1,7 @@
 """Model weights over HTTP, beside Run:ai's model streamer and s3torchconnector.
 
-`make bench-torch` runs it. Loads come from nginx. Saves need multipart uploads, so they go to
-the embedded server, which bounds their speed. Each peer is tried with several settings,
+`make bench-torch` runs it. Loads come from nginx. Saves are timed against a server that drops
+them, and checked once against the embedded server. Each peer is tried with several settings,
 and its best is shown: the least time, the least CPU and the least memory, each by itself.
 """
 
@@ -26,6 +26,7 @@ from safetensors.torch import load_file
 import s3rdma
 from benchmarks.harness import peak_memory
 from benchmarks.nginx import nginx
+from benchmarks.sink import sink
 from s3rdma import safetensors
 from s3rdma.cli.server_process import server_process
 from s3rdma.server.service import DEFAULT_CREDENTIALS
@@ -112,6 +113,23 @@ def _connector(entry: Entry, url: str) -> Callable[[State], Any]:
     return lambda state: dcp.save(state, storage_writer=writer)
 
 
+_CLIENTS = {OURS: _ours, RUNAI: _runai, CONNECTOR: _connector}
+
+
+def _compare(entry: Entry, found: State, expected: State) -> None:
+    if not all(torch.equal(found[name], tensor) for name, tensor in expected.items()):
+        raise AssertionError(f"{entry.name} moved the wrong bytes")
+
+
+def _check_save(entry: Entry, url: str, model: Path) -> None:
+    _stay_on_loopback(url)
+    expected = load_file(model)
+    _CLIENTS[entry.name](entry, url)(expected)
+    found = {name: torch.zeros_like(tensor) for name, tensor in expected.items()}
+    dcp.load(found, storage_reader=StorageReader(SINK, endpoint_url=url, rdma="off"))
+    _compare(entry, found, expected)
+
+
 def _measure(entry: Entry, url: str, model: Path, repeats: int) -> Figures:
     """Medians, after one round that is not counted.
 
@@ -121,7 +139,7 @@ def _measure(entry: Entry, url: str, model: Path, repeats: int) -> Figures:
     _stay_on_loopback(url)
     torch.set_num_threads(1)  # Or its idle threads would spin, and count as the entry's CPU time.
     expected, rounds = load_file(model), []
-    run = {OURS: _ours, RUNAI: _runai, CONNECTOR: _connector}[entry.name](entry, url)
+    run = _CLIENTS[entry.name](entry, url)
     state = {} if entry.job == LOAD else {name: tensor.clone() for name, tensor in expected.items()}
     tensor_bytes = sum(tensor.nbytes for tensor in expected.values())
     for tensor in expected.values():
@@ -135,8 +153,7 @@ def _measure(entry: Entry, url: str, model: Path, repeats: int) -> Figures:
         returned = run(state)
         seconds, cpu = time.perf_counter() - started, time.process_time() - cpu_before
         found = returned if entry.job == LOAD else state
-        if not all(torch.equal(found[name], tensor) for name, tensor in expected.items()):
-            raise AssertionError(f"{entry.name} moved the wrong bytes")
+        _compare(entry, found, expected)
         del returned, found
         rounds.append(Figures(seconds, cpu, peak_memory() - baseline))
     return Figures(*map(median, zip(*rounds[1:], strict=True)))
@@ -200,11 +217,14 @@ def main() -> None:
         tempfile.TemporaryDirectory() as folder,
         nginx(Path(folder)) as server,
         server_process("--bucket", BUCKET) as (embedded_url, _),
+        sink() as sink_url,
     ):
         _in_a_child(_store, model, server.root / BUCKET)
         for entry in ENTRIES:
             if arguments.only.lower() in entry.job.lower():
-                url = embedded_url if entry.job == SAVE else server.url
+                if entry.job == SAVE:
+                    _in_a_child(_check_save, entry, embedded_url, model)
+                url = sink_url if entry.job == SAVE else server.url
                 figures.append((entry, _in_a_child(_measure, entry, url, model, arguments.repeats)))
     if arguments.verbose:
         print(*figures, sep="\n")
