@@ -135,6 +135,10 @@ def load_fuse() -> Any:
                 return -errno.EINVAL
             return super().rename_fuse_3(old, new, flags)
 
+        def truncate_fuse_3(self, path: bytes, size: int, file: Any) -> Any:
+            """mfusepy drops the handle, which alone tells what version is open."""
+            return self.ftruncate(path, size, file)
+
     return Fuse
 
 
