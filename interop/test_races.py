@@ -46,7 +46,10 @@ async def test_one_of_many_writers_wins(endpoint, scratch, races, operation, con
     bodies = [b"writer %d" % number for number in range(WRITERS)]
 
     async def has_one_winner(client, key):
-        wanted = "*" if condition == "if_none_match" else scratch.write(key, b"old")["ETag"]
+        # boto3 gets a thread: moto serves nobody while another round's TLS handshake waits.
+        wanted = "*"
+        if condition == "if_match":
+            wanted = (await asyncio.to_thread(scratch.write, key, b"old"))["ETag"]
         outcomes = await write_at_once(client, scratch.bucket, key, bodies, {condition: wanted})
         winners = []
         for body, outcome in zip(bodies, outcomes, strict=True):
@@ -55,7 +58,7 @@ async def test_one_of_many_writers_wins(endpoint, scratch, races, operation, con
             elif not isinstance(outcome, s3rdma.PreconditionError | s3rdma.OutcomeUnknownError):
                 raise outcome
         with suppress(ClientError, FlexibleChecksumError):  # rclone can lose the object outright.
-            return winners == [scratch.read(key)]
+            return winners == [await asyncio.to_thread(scratch.read, key)]
         return False
 
     async with endpoint.client(rdma="off", max_concurrency=WRITERS * ROUNDS) as client:

@@ -32,8 +32,8 @@ class Recipe:
 
 RECIPES = {
     "ceph": Recipe(ceph.start, install.ceph),
-    "embedded": Recipe(small.embedded),
     "seaweedfs": Recipe(small.seaweedfs, install.from_conda_forge),
+    "embedded": Recipe(small.embedded),
     "rclone": Recipe(small.rclone, install.from_conda_forge),
     "moto": Recipe(small.moto, install.from_pypi),
     "noobaa-rdma-off": Recipe(partial(noobaa.start, rdma=False), noobaa.check),
@@ -80,6 +80,8 @@ def run_suite(name, site, scheme, pytest_arguments):
     command = [sys.executable, "-m", "pytest", "interop", "-q", "--tb=short"]
     command += ["-p", "no:cacheprovider", f"--junit-xml={report}", "--rdma=shm"]
     command += [f"--endpoint-url={site.urls[scheme]}", f"--server={name}", *pytest_arguments]
+    if scheme == "https":  # The races are the server's alone, and take minutes on SeaweedFS.
+        command.append("--ignore=interop/test_races.py")
     site.environment |= site.client_settings
     with output.open("w") as file:
         pytest = site.start(*command, cwd=install.ROOT, stdout=file, stderr=subprocess.STDOUT)
