@@ -50,6 +50,11 @@ def _least_cpu(entries: Sequence[Entry], name: str = "") -> Entry:
     return min((e for e in entries if e.name.startswith(name)), key=lambda e: e.median_cpu)
 
 
+def _lead(ours: Entry, peers: Sequence[Entry]) -> float:
+    """Our work per CPU second, to that of the best peer."""
+    return min(peer.cpu_to(ours) for peer in peers)
+
+
 @dataclass
 class Cases:
     nginx: Nginx
@@ -76,18 +81,11 @@ class Cases:
         ]
         variants = [crowded, on_uvloop, Entry("s3rdma, TLS", tls, SmallGets(5000))]
         self._compare("4 KiB get, 64 in flight", ours, variants, peers)
-        best = _least_cpu(peers).median_cpu
         return [
             at_least(
-                "4 KiB get: requests per CPU second, to the best peer's",
-                best / ours.median_cpu,
-                1.5,
+                "4 KiB get: requests per CPU second, to the best peer's", _lead(ours, peers), 1.5
             ),
-            at_most(
-                "4 KiB get: CPU at 1,000 in flight, to that at 64",
-                crowded.median_cpu / ours.median_cpu,
-                1.3,
-            ),
+            at_most("4 KiB get: CPU at 1,000 in flight, to that at 64", crowded.cpu_to(ours), 1.3),
         ]
 
     def large(self) -> list[Target]:
@@ -105,16 +103,16 @@ class Cases:
         ]
         peers = _readers(url, LargeGets(2), (1, 8))
         self._compare("256 MiB get_into", ours, variants, peers)
-        cpu, quickest = ours.median_cpu, min(entry.median_seconds for entry in peers)
+        quickest = min(entry.median_seconds for entry in peers)
         return [
             at_least(
                 "256 MiB get_into: bytes per CPU second, to the best peer's",
-                _least_cpu(peers).median_cpu / cpu,
+                _lead(ours, peers),
                 1.25,
             ),
-            at_least("The same, to aiobotocore's", _least_cpu(peers, "aio").median_cpu / cpu, 2),
+            at_least("The same, to aiobotocore's", _least_cpu(peers, "aio").cpu_to(ours), 2),
             at_least("Its throughput, to the best peer's", quickest / ours.median_seconds, 1),
-            at_most("Its CPU, to the floor's (a stretch goal)", cpu / floor.median_cpu, 1.1),
+            at_most("Its CPU, to the floor's (a stretch goal)", ours.cpu_to(floor), 1.1),
         ]
 
     def put(self) -> list[Target]:
@@ -133,12 +131,9 @@ class Cases:
         ]
         peers = [Entry(name, kind(url, 8), work) for name, kind in _PEERS.items()]
         self._compare("8 MiB put, 8 in flight", ours, variants, peers)
-        best = _least_cpu(peers).median_cpu
         return [
-            at_least(
-                "8 MiB put: bytes per CPU second, to the best peer's", best / ours.median_cpu, 1
-            ),
-            _no_target("The same with CRC32C, to peers without", best / variants[0].median_cpu),
+            at_least("8 MiB put: bytes per CPU second, to the best peer's", _lead(ours, peers), 1),
+            _no_target("The same with CRC32C, to peers without", _lead(variants[0], peers)),
         ]
 
     def tls(self) -> list[Target]:
@@ -158,7 +153,7 @@ class Cases:
         return [
             at_least(
                 f"{what} over TLS: bytes per CPU second, to the best peer's",
-                _least_cpu(peers).median_cpu / ours.median_cpu,
+                _lead(ours, peers),
                 1.1,
             )
             for what, ours, peers in (
@@ -205,11 +200,13 @@ class Cases:
         ]
         measure(entries, min(self.repeats, 5))
         entries_table("1 GiB get_into by s3rdma, with default settings", entries)
-        http, shm, http_verified, shm_verified = (entry.median_cpu for entry in entries)
+        http, shm, http_verified, shm_verified = entries
         return [
-            at_least("1 GiB get_into: CPU over HTTP, to that out of band", http / shm, 15),
+            at_least("1 GiB get_into: CPU over HTTP, to that out of band", http.cpu_to(shm), 15),
             at_least(
-                "The same where there is a checksum to verify", http_verified / shm_verified, 15
+                "The same where there is a checksum to verify",
+                http_verified.cpu_to(shm_verified),
+                15,
             ),
         ]
 
@@ -274,8 +271,7 @@ class Cases:
         variants = [*variants, old] if self.other else variants
         measure([ours, *variants, *peers], self.repeats)
         if self.other:
-            gain = old.median_cpu / ours.median_cpu
-            self.gains.append(at_least(f"{title}: to the other checkout", gain, 1))
+            self.gains.append(at_least(f"{title}: to the other checkout", old.cpu_to(ours), 1))
         entries_table(title, [ours, *variants, *peers])
         names = dict.fromkeys(entry.name.partition(",")[0] for entry in peers)
         self.panels[title] = [ours, *(_least_cpu(peers, name) for name in names)]

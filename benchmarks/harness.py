@@ -38,6 +38,10 @@ class Entry:
     def median_seconds(self) -> float:
         return median(self.seconds)
 
+    def cpu_to(self, other: "Entry") -> float:
+        """Taken round by round, since a shared machine's speed changes within a run."""
+        return median(mine / theirs for mine, theirs in zip(self.cpu, other.cpu, strict=True))
+
 
 def peak_memory() -> int:
     """This program's peak resident set. `ru_maxrss` would count the parent's from before exec."""

@@ -116,7 +116,7 @@ def compare(repeats: int) -> None:
             theirs = Entry("obstore", Obstore(url, 1), Listing(shape))
             measure([ours, theirs], repeats)
             costs = [spread([cpu * 1e6 for cpu in entry.cpu], 2) for entry in (ours, theirs)]
-            ratio = theirs.median_cpu / ours.median_cpu
+            ratio = theirs.cpu_to(ours)
             rows.append((shape, *costs, f"{ratio:.2f}x", "met" if ratio >= TARGET else "missed"))
     header = ("Keys", "s3rdma", "obstore", "Ratio", f"Target of {TARGET}x")
     table(f"Listing {KEYS:,} keys: CPU µs per key", header, rows)
