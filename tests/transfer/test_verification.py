@@ -107,6 +107,25 @@ async def test_parts_that_only_look_equal_do_not_fail_good_data(rig, tmp_path):
     assert await stream(rig.client(), tmp_path) == (DATA, False)  # It cannot look again.
 
 
+@pytest.mark.parametrize("server", ["Werkzeug/3.1.3 Python/3.11.7", "other"])
+async def test_only_moto_may_give_a_crc32_as_its_crc32c(rig, tmp_path, server):
+    told = {CRC: checksum_of("crc32", DATA), "x-amz-checksum-type": "FULL_OBJECT"}
+
+    async def misname(call):
+        reply = (await call.forward()).edit({"server": server})
+        return reply if "range" in call.headers else reply.edit(told)
+
+    rig.faults.add(misname, GET, HEAD, times=None)
+    await rig.store(DATA)
+    if server != "other":
+        assert await read_into(rig.client(), tmp_path) == (DATA, True)
+        assert await download(rig.client(), tmp_path) == (DATA, True)
+        assert await stream(rig.client(), tmp_path) == (DATA, False)  # It cannot look again.
+        await rig.store(WRONG)
+    with pytest.raises(IntegrityError):
+        await read_into(rig.client(), tmp_path)
+
+
 @pytest.mark.parametrize("head", [refuse(403), with_headers({CRC: "AAAAAA==-3"}), with_headers({})])
 async def test_without_a_usable_checksum_a_read_says_so(rig, tmp_path, head):
     await rig.store(DATA)

@@ -31,6 +31,7 @@ Reread = Callable[[int, int], AsyncGenerator[bytes | memoryview, None]]
 _HEADS_AT_ONCE = 8
 _CHECKSUM_HEADERS = frozenset(HEADERS.values())
 _PARTS_UNKNOWN = "%r is not verified: its parts are not known"
+_MISNAMED = "%r is not verified: moto's CRC32C is wrong unless it is installed as moto[s3crc32c]"
 # These send no checksum with a range, even if it is the whole object.
 _QUIET_SERVERS = ("minio", "aistor", "seaweedfs")
 # These do. Any other name may be a proxy's, so that server is asked once.
@@ -88,7 +89,7 @@ class Verifier:
         self._range_claims: dict[int, tuple[int, Claim]] = {}  # By start: the stop, and claim.
         self._first_claim: Claim | None = None
         self._matched = 0  # The bytes of ranges that came with a checksum of their own.
-        self._has_unmatched = False
+        self._has_unmatched = self._may_be_misnamed = False
 
     @property
     def ranges_have_claims(self) -> bool:
@@ -96,7 +97,9 @@ class Verifier:
 
     def begin(self, headers: Mapping[str, str], *, is_whole: bool) -> bool:
         """Take the first reply. False if there will be nothing to check."""
-        claim = claim_in(headers)
+        claim, server = claim_in(headers), headers.get("server", "").lower()
+        # moto, lacking an optional package, computes a CRC32 and calls it a CRC32C.
+        self._may_be_misnamed = "werkzeug" in server
         if claim is not None and not claim.is_composite:
             # With a range, servers send its checksum or the object's, and never say which.
             self._first_claim = None if is_whole else claim
@@ -104,7 +107,6 @@ class Verifier:
             return True
         if stored := checksums.from_metadata(headers, self._size):
             self._adopt(Claim(*stored), [self._size])  # Unless the server turns out to have one.
-        server = headers.get("server", "").lower()
         is_untold = claim is None and is_whole
         is_worth_asking = not is_untold or _may_be_quiet(server, self._support.omits_checksums)
         if is_worth_asking and not server.startswith("noobaa"):
@@ -152,6 +154,13 @@ class Verifier:
                 again = sums if sizes == sums.sizes else _Sums(claim.algorithm, sizes)
                 if await again.value(reread, composite=True) == claim.value:
                     return True
+        if self._may_be_misnamed and claim.algorithm == "crc32c":
+            if reread is None:
+                logger.warning(_MISNAMED, self._request.key)
+                return False
+            other = _Sums("crc32", sums.sizes)
+            if await other.value(reread, composite=claim.is_composite) == claim.value:
+                return True
         raise self._mismatch(claim, actual)
 
     async def cancel(self) -> None:
