@@ -122,9 +122,7 @@ def to_metadata(algorithm: str, value: str, size: int) -> str:
 
 def from_metadata(headers: Mapping[str, str], size: int) -> tuple[str, str] | None:
     """The algorithm and value in the metadata, if they are for an object of this size."""
-    if METADATA_HEADER not in headers:
-        return None
-    match headers[METADATA_HEADER].split(":"):
+    match headers.get(METADATA_HEADER, "").split(":"):
         case ["v1", algorithm, value, length] if algorithm in HEADERS and length == str(size):
             return algorithm, value
     return None

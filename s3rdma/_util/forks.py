@@ -55,6 +55,13 @@ def in_each_child(owner: T, callback: Callable[[T], None] | None) -> None:
         _callbacks[owner] = callback
 
 
+def around_each_fork(
+    before: Callable[[], object], after: Callable[[], object] = lambda: None
+) -> None:
+    """For what a child must not inherit at all. `after` runs in both processes."""
+    os.register_at_fork(before=before, after_in_parent=after, after_in_child=after)
+
+
 def _after_fork() -> None:
     for owner, callback in list(_callbacks.items()):
         callback(owner)

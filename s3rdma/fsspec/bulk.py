@@ -10,7 +10,7 @@ from fsspec.callbacks import DEFAULT_CALLBACK, Callback
 from s3rdma._util.concurrency import in_thread
 from s3rdma.errors import InvalidArgumentError, NotFoundError, PermissionDeniedError
 from s3rdma.fsspec import buckets, copying, layout, local, objects
-from s3rdma.fsspec.paths import Paths, as_list, as_paths, check_depth, strip, with_slash
+from s3rdma.fsspec.paths import Paths, as_list, as_paths, check_depth, each_path, strip, with_slash
 from s3rdma.fsspec.patterns import expand, expand_name
 from s3rdma.fsspec.removal import check_removable
 from s3rdma.fsspec.store import Store
@@ -29,7 +29,7 @@ async def get(
     batch_size: int | None = None,
     **kwargs: Any,
 ) -> None:
-    source, target, into = as_paths(rpath), _each_path(local.absolute, lpath), False
+    source, target, into = as_paths(rpath), each_path(local.absolute, lpath), False
     if isinstance(source, list) and isinstance(target, list):
         parts = await _plan_pairs(store, source, target, recursive, maxdepth, batch_size)
         for part, folder in zip(parts, target, strict=True):
@@ -63,7 +63,7 @@ async def put(
     batch_size: int | None = None,
     **kwargs: Any,
 ) -> None:
-    source, target = _each_path(local.absolute, lpath), _each_path(with_slash, rpath)
+    source, target = each_path(local.absolute, lpath), each_path(with_slash, rpath)
     into = await _goes_inside(store, target)
     plan = await in_thread(local.plan_put, source, target, recursive, maxdepth, into)
     refuse(collisions(plan, strip))
@@ -121,7 +121,7 @@ async def mv(
         raise InvalidArgumentError("mv takes no version_id; copy that version, and then rm it")
     for path in as_list(path1):
         check_removable(path, strip(path))
-    if _each_path(strip, path1) != _each_path(strip, path2):
+    if each_path(strip, path1) != each_path(strip, path2):
         plan = await _plan_copies(store, path1, path2, recursive, maxdepth, batch_size, moving=True)
         await copying.move(store, plan, batch_size, kwargs)
 
@@ -141,7 +141,7 @@ async def _plan(
     moving: bool = False,
 ) -> Plan:
     return layout.lay_out(
-        _each_path(with_slash, source),
+        each_path(with_slash, source),
         await expand(store, source, recursive, maxdepth, removing=moving),
         target,
         whole_trees=recursive and maxdepth is None,
@@ -185,7 +185,7 @@ async def _plan_copies(
     moving: bool = False,
     skips: bool = False,
 ) -> Plan:
-    source, target = as_paths(path1), _each_path(with_slash, path2)
+    source, target = as_paths(path1), each_path(with_slash, path2)
     if isinstance(source, list) and isinstance(target, list):
         parts = await _plan_pairs(store, source, target, recursive, maxdepth, batch_size, skips)
         return layout.object_copies(layout.joined(parts))
@@ -218,11 +218,6 @@ async def _each_file(
     files = [item for item in plan if item[0].is_file]
     callback.set_size(len(files))
     await store.each(files, step, batch_size)
-
-
-def _each_path(convert: Callable[[str], str], paths: object) -> Paths:
-    given = as_paths(paths)
-    return convert(given) if isinstance(given, str) else [convert(path) for path in given]
 
 
 def _unlisted(path: str) -> Entry:

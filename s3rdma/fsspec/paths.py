@@ -1,5 +1,6 @@
 """The forms that a path takes: a URL, a final slash, a version, a list."""
 
+from collections.abc import Callable
 from typing import Any
 
 from fsspec.registry import known_implementations, registry
@@ -60,6 +61,11 @@ def as_paths(paths: object) -> Paths:
 
 def as_list(paths: Paths) -> list[str]:
     return [paths] if isinstance(paths, str) else paths
+
+
+def each_path(convert: Callable[[str], str], paths: object) -> Paths:
+    given = as_paths(paths)
+    return convert(given) if isinstance(given, str) else [convert(path) for path in given]
 
 
 def check_depth(maxdepth: int | None) -> None:

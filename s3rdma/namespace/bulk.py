@@ -12,7 +12,7 @@ from fsspec import AbstractFileSystem
 from fsspec.callbacks import Callback
 
 from s3rdma.fsspec import layout, local
-from s3rdma.fsspec.paths import Paths, as_list, as_paths, check_depth
+from s3rdma.fsspec.paths import Paths, as_list, check_depth, each_path
 from s3rdma.trees.entries import Entry
 from s3rdma.trees.plan import Plan, collisions, escapes, overlaps, refuse
 
@@ -20,7 +20,7 @@ from s3rdma.trees.plan import Plan, collisions, escapes, overlaps, refuse
 def matches(fs: AbstractFileSystem, paths: Paths, maxdepth: int | None = None) -> list[str]:
     """A path that exists is taken as it is, even if it looks like a pattern."""
     found: set[str] = set()
-    for path in as_list(_each(_with_slash(fs), paths)):
+    for path in as_list(each_path(_with_slash(fs), paths)):
         name = path.rstrip("/") or "/"
         is_pattern = has_magic(path) and not fs.exists(name)
         found.update((is_pattern and fs.glob(path, maxdepth=maxdepth)) or [name])
@@ -36,7 +36,7 @@ def plan_copy(
     *,
     skips: bool,
 ) -> Plan:
-    target = _each(_with_slash(fs), target)
+    target = each_path(_with_slash(fs), target)
     plan = _plan(fs, source, target, recursive, maxdepth, _goes_inside(fs.isdir, target), skips)
     refuse(collisions(plan))
     plan = [step for step in plan if step.source.name != step.target]
@@ -47,7 +47,7 @@ def plan_copy(
 def plan_get(
     fs: AbstractFileSystem, source: Paths, target: Paths, recursive: bool, maxdepth: int | None
 ) -> Plan:
-    target = _each(local.absolute, target)
+    target = each_path(local.absolute, target)
     plan = _plan(fs, source, target, recursive, maxdepth, _goes_inside(os.path.isdir, target))
     if isinstance(target, str):
         refuse(escapes(plan, target))
@@ -58,7 +58,7 @@ def plan_get(
 def plan_put(
     fs: AbstractFileSystem, source: Paths, target: Paths, recursive: bool, maxdepth: int | None
 ) -> Plan:
-    source, target = _each(local.absolute, source), _each(_with_slash(fs), target)
+    source, target = each_path(local.absolute, source), each_path(_with_slash(fs), target)
     plan = local.plan_put(source, target, recursive, maxdepth, _goes_inside(fs.isdir, target))
     refuse(collisions(plan))
     return plan
@@ -83,7 +83,7 @@ def _plan(
     skips: bool = False,
 ) -> Plan:
     check_depth(maxdepth)
-    source, whole = _each(_with_slash(fs), source), recursive and not maxdepth
+    source, whole = each_path(_with_slash(fs), source), recursive and not maxdepth
 
     def expand(path: str) -> list[Entry]:
         infos = {}
@@ -112,11 +112,6 @@ def _entry(info: Mapping[str, Any]) -> Entry:
 
 def _goes_inside(is_directory: Callable[[str], bool], target: Paths) -> bool:
     return isinstance(target, str) and (target.endswith("/") or is_directory(target))
-
-
-def _each(change: Callable[[str], str], paths: Paths) -> Paths:
-    paths = as_paths(paths)
-    return change(paths) if isinstance(paths, str) else [*map(change, paths)]
 
 
 def _with_slash(fs: AbstractFileSystem) -> Callable[[str], str]:

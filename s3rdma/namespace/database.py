@@ -17,6 +17,7 @@ from sqlalchemy import BigInteger, Column, Double, Integer, Text, bindparam
 from sqlalchemy.exc import ArgumentError, SQLAlchemyError
 
 from s3rdma._util.concurrency import in_thread
+from s3rdma._util.forks import around_each_fork
 from s3rdma._util.validation import check_text
 from s3rdma.errors import (
     ClosedError,
@@ -267,4 +268,4 @@ def _disconnect_all() -> None:
 
 
 _engines: WeakSet[sql.Engine] = WeakSet()
-os.register_at_fork(before=_disconnect_all)
+around_each_fork(_disconnect_all)

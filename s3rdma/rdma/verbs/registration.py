@@ -2,13 +2,12 @@
 and cannot choose the addresses."""
 
 import functools
-import os
 import threading
 from contextlib import AbstractContextManager, nullcontext
 from typing import NamedTuple, Self
 
 from s3rdma._util.buffers import address_of
-from s3rdma._util.forks import PerProcess
+from s3rdma._util.forks import PerProcess, around_each_fork
 from s3rdma.rdma.iova import IovaSpace
 from s3rdma.rdma.provider import DmaBuf
 from s3rdma.rdma.verbs import abi
@@ -63,6 +62,5 @@ def _between_forks() -> AbstractContextManager[object]:
     if fork_status() is not abi.ForkStatus.ENABLED:
         return nullcontext()
     lock = threading.RLock()
-    release = lock.release
-    os.register_at_fork(before=lock.acquire, after_in_parent=release, after_in_child=release)
+    around_each_fork(lock.acquire, lock.release)
     return lock

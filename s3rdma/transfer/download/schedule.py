@@ -38,7 +38,7 @@ def range_size(reader: RangeReader, rest: int, *, is_staged: bool) -> int:
         lockable = memlock.limit_for(context.provider) // (2 * options.max_concurrency)
         cap = context.policy.support.max_window or _MAX_WINDOW
         size = min(_round_up(rest / _WINDOWS), roomy, lockable, cap)
-        return max(int(size) // MIB * MIB, SAFE_WINDOW)
+        return max(size // MIB * MIB, SAFE_WINDOW)
     if reader.latency > _FAR_SECONDS:
         share = _round_up(rest / max(options.max_concurrency - 1, 1))  # The first range has one.
         if share < part:

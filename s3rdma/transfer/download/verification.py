@@ -48,8 +48,6 @@ class Claim(NamedTuple):
 
 
 def claim_in(headers: Mapping[str, str]) -> Claim | None:
-    if _CHECKSUM_HEADERS.isdisjoint(headers):
-        return None
     for algorithm, header in HEADERS.items():
         value, _, count = headers.get(header, "").partition("-")
         # moto gives four bytes for a multipart object's CRC64NVME, which no data could match.
